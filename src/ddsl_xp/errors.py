@@ -1,0 +1,41 @@
+"""The errors and warnings that users see."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Where:
+    """A place in a model's files. Lines count from 1."""
+
+    file: str
+    line: int
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.line}"
+
+
+class ModelError(ValueError):
+    """A fault in a model: its cause, and the file and line where it stands."""
+
+    def __init__(self, cause: str, where: Where | None = None) -> None:
+        super().__init__(cause, where)
+        self.cause = cause
+        self.file = where.file if where else None
+        self.line = where.line if where else None
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.line}: {self.cause}" if self.file else self.cause
+
+
+class ConvergenceError(ModelError):
+    """An iteration did not reach its fixed point, or there is none."""
+
+
+class BackendError(RuntimeError):
+    """A backend is not installed, or lacks the device or precision asked for."""
+
+
+class ModelWarning(UserWarning):
+    """Something in a model or a result that its user should look at."""

@@ -1,0 +1,142 @@
+"""What a model is, apart from its numbers and from the syntax it was written in.
+
+A `Structure` is shared by every model derived with new parameters or settings, so it is analysed once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import sympy as sp
+
+from ddsl_xp.errors import Where
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A continuous space. A missing end is infinite.
+
+    The ends are in parameters and `t`. Those of a control or a poststate may also use the stage's states,
+    and those of a poststate its controls and the branch's other poststates.
+    """
+
+    low: sp.Expr | None = None
+    high: sp.Expr | None = None
+    low_open: bool = False
+    high_open: bool = False
+
+
+@dataclass(frozen=True)
+class FiniteSet:
+    """A finite space. Its members are `Numbers.sets[key]`; spaces with the same definition share a key."""
+
+    key: str
+    labels: tuple[str, ...] = ()
+    """The members' names, for a set such as `{work, retire}`, whose values are 0, 1, ..."""
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    symbol: sp.Symbol
+    space: Interval | FiniteSet
+    where: Where
+    grid: str | None = None
+    """For a continuous variable, the key in `Numbers.grids` of its own grid or the nearest connected one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Shock:
+    """One independent draw, of one variable or of several jointly. `Numbers.draws` gives its nodes."""
+
+    key: str
+    variables: tuple[Variable, ...]
+    where: Where
+    given: Variable | None = None
+    """For a Markov chain, the finite variable whose position picks the row of the matrix."""
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    poststates: Mapping[str, Variable]
+    transition: Mapping[str, sp.Expr]
+    """Every poststate, in states, controls and the decision's shocks."""
+    where: Where
+    chance: sp.Expr | None = None
+    """Where nature picks the branch, its probability, in states, controls and the decision's shocks."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    key: str
+    where: Where
+    """The decision's Bellman line."""
+    prestates: Mapping[str, Variable]
+    states: Mapping[str, Variable]
+    controls: Mapping[str, Variable]
+    """Without the control that picks a branch."""
+    arrival_shocks: tuple[Shock, ...]
+    arrival: Mapping[str, sp.Expr]
+    """Every state, in prestates and the arrival's shocks."""
+    arrival_value: sp.Expr
+    """`V[<]`, in `DECISION_VALUE`, prestates and, inside `Expect`, the arrival's shocks."""
+    decision_shocks: tuple[Shock, ...]
+    branches: Mapping[str, Branch]
+    """One branch `""` if the stage does not branch; none if nothing follows it."""
+    objectives: tuple[sp.Expr, ...]
+    """What is maximised over the controls: one for each branch if the agent picks it, else one.
+
+    In states, controls, poststates, `continuation(branch)` and, inside `Expect`, the decision's shocks.
+    """
+    branch_control: str | None = None
+    """The name of the control by which the agent picks a branch."""
+    method: str | None = None
+    """`"egm"` or `"vfi"`, if the model asks for one."""
+    taste_scale: sp.Expr | None = None
+
+
+@dataclass(frozen=True)
+class Link:
+    """Where a branch leads."""
+
+    stage: str
+    sources: Mapping[str, str]
+    """Each prestate of that stage → the poststate that feeds it."""
+    next_period: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Phase:
+    """A run of periods with the same stages. `Numbers.lengths` says how many."""
+
+    stages: tuple[str, ...]
+    """In order: a link within the period points to a later one."""
+    entries: tuple[str, ...]
+    """The stages at which a period may begin. The first is `stages[0]`."""
+    links: Mapping[tuple[str, str], Link]
+    """(stage, branch) → its link, when the next period is of this phase too, or is the terminal value."""
+    last_links: Mapping[tuple[str, str], Link]
+    """The same for the phase's last period, whose exits lead to the next phase."""
+
+
+@dataclass(frozen=True, eq=False)
+class Demography:
+    """Who dies between periods, and who replaces them. It moves populations, never values."""
+
+    where: Where
+    survival: Mapping[str, sp.Expr] = field(default_factory=dict)
+    """Entry stage → the chance of living to arrive there, in its prestates; `t` is the period just ended."""
+    newborn_stage: str | None = None
+    """Where newborns enter, with `Numbers.newborns`. With none, the dead are not replaced."""
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    name: str
+    where: Where
+    stages: Mapping[str, Stage]
+    phases: tuple[Phase, ...]
+    terminal: Mapping[str, sp.Expr]
+    """Each stage that the last period leads to → the value there, in its prestates."""
+    demography: Demography | None = None
