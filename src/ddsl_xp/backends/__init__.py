@@ -1,18 +1,17 @@
-import numpy as np
+"""Array libraries. Nothing outside this package names one."""
 
-from ddsl_xp.backends.base import Array, Backend
+from ddsl_xp.backends.base import Array, Backend, Shape, joint_shape
+from ddsl_xp.backends.registry import BACKENDS, backend_of, get_backend, to_host
+from ddsl_xp.backends.sorted_rows import SortedRows
 
-
-def get_backend(name="numpy"):
-    if name == "torch":
-        import array_api_compat.torch as xp
-        b = Backend(name, xp, "cpu", xp.float64); b.erf = xp.erf
-        b.to_host = lambda x: x.detach().numpy()
-        return b
-    import scipy.special
-    b = Backend(name, np, "cpu", np.float64); b.erf = scipy.special.erf
-    return b
-
-
-def to_host(x):
-    return np.asarray(x.detach().cpu() if hasattr(x, "detach") else x)
+__all__ = [
+    "BACKENDS",
+    "Array",
+    "Backend",
+    "Shape",
+    "SortedRows",
+    "backend_of",
+    "get_backend",
+    "joint_shape",
+    "to_host",
+]

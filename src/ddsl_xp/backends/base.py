@@ -2,16 +2,49 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import lru_cache
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from ddsl_xp.backends.sorted_rows import SortedRows
+
 Array: TypeAlias = Any
+Shape: TypeAlias = tuple[int, ...]
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@lru_cache(maxsize=4096)
+def _broadcast_shapes(shapes: tuple[Shape, ...]) -> Shape:
+    return np.broadcast_shapes(*shapes)
+
+
+def joint_shape(*arrays: Array) -> Shape:
+    """The shape to which the arrays broadcast."""
+    return _broadcast_shapes(tuple([x.shape for x in arrays]))
 
 
 class Backend:
+    """Every operation here uses the Array API alone. Subclasses replace some with native forms."""
+
+    block_size = 2**27
+    """How many elements a temporary array should hold at most."""
+    workers = 1
+
     def __init__(self, name: str, xp: Any, device: Any, dtype: Any) -> None:
         self.name, self.xp, self.device, self.dtype = name, xp, device, dtype
+        self.eps = float(xp.finfo(dtype).eps)
+        self.tiny = float(xp.finfo(dtype).smallest_normal)
+        self.precision = f"float{xp.finfo(dtype).bits}"
+
+    def __repr__(self) -> str:
+        return f"{self.name} ({self.device}, {self.precision})"
+
+    # Making and moving arrays
 
     def asarray(self, x: Any) -> Array:
         """Real numbers on this backend's device, in its precision, with any gradient kept."""
@@ -23,11 +56,191 @@ class Backend:
     def arange(self, n: int) -> Array:
         return self.xp.arange(n, dtype=self.xp.int64, device=self.device)
 
-    def full(self, shape: tuple[int, ...], value: float) -> Array:
+    def full(self, shape: Shape, value: float) -> Array:
         return self.xp.full(shape, value, dtype=self.dtype, device=self.device)
 
-    def erf(self, x: Array) -> Array:
-        raise NotImplementedError
+    def as_real(self, x: Array) -> Array:
+        return self.xp.astype(x, self.dtype)
+
+    def as_index(self, x: Array) -> Array:
+        return self.xp.astype(x, self.xp.int64)
+
+    def constant(self, x: Array) -> Array:
+        """The form of an array that is quickest to use many times."""
+        return x
 
     def to_host(self, x: Array) -> np.ndarray:
-        return np.asarray(x)
+        return np.from_dlpack(x, device="cpu")
+
+    def any(self, mask: Array) -> bool:
+        """Whether any element holds. This waits for the device."""
+        return bool(self.xp.any(mask))
+
+    def all_finite(self, x: Array) -> bool:
+        return not self.any(~self.xp.isfinite(x))
+
+    def expand(self, x: Array, shape: Shape) -> Array:
+        return x if x.shape == shape else self.xp.broadcast_to(x, shape)
+
+    def flat(self, x: Array, shape: Shape | None = None) -> Array:
+        return self.xp.reshape(x if shape is None else self.expand(x, shape), (-1,))
+
+    # Arithmetic. The first three pass no gradient through an infinite result.
+
+    def multiply(self, a: Array, b: Array) -> Array:
+        return a * b
+
+    def power(self, base: Array, exponent: Array) -> Array:
+        return base**exponent
+
+    def log(self, x: Array) -> Array:
+        return self.xp.log(x)
+
+    def erf(self, x: Array) -> Array:
+        """By the series of all-positive terms, which is accurate wherever erf differs from ±1."""
+        x = self.clip(x, -6.0, 6.0)
+        term = total = x
+        for k in range(1, 130):
+            term = term * (2 * x * x / (2 * k + 1))
+            total = total + term
+        return self.clip(total * self.xp.exp(-x * x) * (2 / math.sqrt(math.pi)), -1.0, 1.0)
+
+    def clip(self, x: Array, low: Array, high: Array) -> Array:
+        return self.xp.minimum(self.xp.maximum(x, low), high)
+
+    # Indexing
+
+    def gather(self, source: Array, index: Array) -> Array:
+        """`source[index]` along the first axis, for indices of any shape."""
+        taken = self.xp.take(source, self.flat(index), axis=0)
+        return self.xp.reshape(taken, (*index.shape, *source.shape[1:]))
+
+    def positions(self, mask: Array) -> Array:
+        """Where the flattened mask holds, in rising order. This waits for the device."""
+        return self.xp.nonzero(self.flat(mask))[0]
+
+    def put(self, target: Array, index: Array, values: Array) -> Array:
+        """The 1-D `target` with `values` at the distinct positions `index`. It may overwrite `target`."""
+        xp = self.xp
+        if not index.shape[0]:
+            return target
+        order = xp.argsort(index)
+        here = self.arange(target.shape[0])
+        nearest = xp.take(order, xp.minimum(xp.searchsorted(xp.take(index, order), here), index.shape[0] - 1))
+        return xp.where(xp.take(index, nearest) == here, xp.take(values, nearest), target)
+
+    def insert(self, target: Array, before: Array, values: Array) -> Array:
+        """The 1-D `target` with `values` inserted before its sorted positions `before`."""
+        added = before + self.arange(before.shape[0])
+        here = self.arange(target.shape[0] + before.shape[0])
+        source = self.xp.maximum(here - self.xp.searchsorted(added, here, side="right"), 0)
+        return self.put(self.gather(target, source), added, values)
+
+    def scatter_add(self, index: Array, values: Array, size: int) -> Array:
+        """The sum of the 1-D `values` at each of `size` positions."""
+        return self._scatter(index, values, size, self.xp.add, 0.0)
+
+    def scatter_max(self, index: Array, values: Array, size: int) -> Array:
+        """The greatest of the 1-D `values` at each of `size` positions, or -inf."""
+        return self._scatter(index, values, size, self.xp.maximum, -math.inf)
+
+    def _scatter(self, index: Array, values: Array, size: int, combine: Callable, empty: float) -> Array:
+        xp = self.xp
+        order = xp.argsort(index)
+        index, values = xp.take(index, order), xp.take(values, order)
+        for shift in _doublings(index.shape[0]):
+            joined = combine(values[shift:], values[:-shift])
+            values = xp.concat([values[:shift], xp.where(index[shift:] == index[:-shift], joined, values[shift:])])
+        ends = self.positions(index != xp.concat([index[1:], index[:1] * 0 - 1])) if index.shape[0] else index
+        return self.put(self.full((size,), empty), xp.take(index, ends), xp.take(values, ends))
+
+    # Scans and searches
+
+    def running_max(self, x: Array) -> Array:
+        """The maximum so far, along the last axis."""
+        for shift in _doublings(x.shape[-1]):
+            x = self.xp.concat([x[..., :shift], self.xp.maximum(x[..., shift:], x[..., :-shift])], axis=-1)
+        return x
+
+    def out_of_order(self, x: Array) -> Array:
+        """Which points have a greater one to their left or a smaller one to their right, along the last axis."""
+        flip = self.xp.flip
+        return (x < self.running_max(x)) | (x > -flip(self.running_max(-flip(x, axis=-1)), axis=-1))
+
+    def best(self, x: Array) -> tuple[Array, Array]:
+        """The maximum over the first axis, and the first position that has it. NaN counts as greatest."""
+        return self.xp.max(x, axis=0), self.xp.argmax(x, axis=0)
+
+    def locate(self, rows: SortedRows, row: Array, x: Array) -> Array:
+        """The position of the last point at or below `x` in its row, kept within the row's `first` and `last`."""
+        xp, shape = self.xp, joint_shape(row, x)
+        found, last = self.expand(self.gather(rows.first, row), shape), self.gather(rows.last, row)
+        for step in reversed(_doublings(rows.longest)):
+            ahead = xp.minimum(found + step, last)
+            found = xp.where(self.gather(rows.points, ahead) <= x, ahead, found)
+        return found
+
+    def cubic(self, knots: Array, values: Array, slopes: Array, left: Array, x: Array) -> Array:
+        """The cubic Hermite interpolant at `x` between the knots `left` and `left + 1`."""
+        start, level, slope = self.gather(knots, left), self.gather(values, left), self.gather(slopes, left)
+        width, along = self.gather(knots[1:], left) - start, x - start
+        width = self.xp.where(width == 0, 1.0, width)
+        share, secant = along / width, (self.gather(values[1:], left) - level) / width
+        excess = secant - slope
+        bend = (1 - share) * (excess - (self.gather(slopes[1:], left) - secant)) + excess
+        return level + along * (slope + share * bend)
+
+    def linear(self, knots: Array, values: Array, left: Array, x: Array) -> Array:
+        """The line at `x` through the knots `left` and `left + 1`."""
+        start, level = self.gather(knots, left), self.gather(values, left)
+        width = self.gather(knots[1:], left) - start
+        return level + (x - start) / self.xp.where(width == 0, 1.0, width) * (self.gather(values[1:], left) - level)
+
+    # Sparse matrices
+
+    def sparse_product(self, rows: Array, columns: Array, weights: Array, shape: Shape) -> Callable[[Array], Array]:
+        """The function `x ↦ M @ x` of the matrix with these entries. Repeated entries add up."""
+        return lambda x: self.scatter_add(rows, weights * self.gather(x, columns), shape[0])
+
+    def sparse_matrix(self, rows: Array, columns: Array, weights: Array, shape: Shape) -> Any:
+        """The library's own sparse matrix. One that has none gets SciPy's, on the host."""
+        from scipy.sparse import csr_array
+
+        return csr_array((self.to_host(weights), (self.to_host(rows), self.to_host(columns))), shape=shape)
+
+    # Gradients
+
+    def tracks(self, *arrays: Array) -> bool:
+        """Whether a gradient is being recorded for any of the arrays."""
+        return False
+
+    def detach(self, x: Array) -> Array:
+        return x
+
+    def gradients(self, record: bool) -> AbstractContextManager:
+        """A context in which gradients are, or are not, recorded."""
+        return nullcontext()
+
+    def implicit(
+        self, step: Callable[[Array], Array], point: Array, solve: Callable[[Callable[[Array], Array], Array], Array]
+    ) -> Array:
+        """The fixed point `point` of `step`, differentiable in what `step` depends on.
+
+        `solve(f, start)` finds the fixed point of the linear function `f` that carries gradients back.
+        """
+        return point
+
+    # Running
+
+    def quiet(self) -> AbstractContextManager:
+        """A context in which infinities and NaN raise no floating-point warnings."""
+        return np.errstate(all="ignore")
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """`function` of each item, on `workers` threads."""
+        return [function(item) for item in items]
+
+
+def _doublings(n: int) -> list[int]:
+    """1, 2, 4, ... below `n`."""
+    return [2**k for k in range(max(n - 1, 0).bit_length())]

@@ -1,1 +1,1 @@
-
+"""Array algorithms with no economics in them."""

@@ -1,0 +1,66 @@
+"""Work on broadcast arrays in blocks, which bounds temporaries and keeps them in cache."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+
+from ddsl_xp.backends import Array, Backend, Shape, joint_shape
+
+Arrays = Mapping[str, Array]
+
+
+def blockwise(
+    backend: Backend,
+    function: Callable[[Arrays], Sequence[Array]],
+    arrays: Arrays,
+    fan_out: int = 1,
+    whole: Collection[str] = (),
+) -> list[Array]:
+    """The results of an elementwise `function` of `arrays`, each with the shape to which the arrays broadcast.
+
+    `fan_out` is how many elements the function's temporaries hold for each one of its input.
+    Axes on which only the arrays named in `whole` vary are never cut.
+    """
+    shape = joint_shape(*arrays.values())
+    if math.prod(shape) * fan_out <= backend.block_size:
+        return [backend.expand(result, shape) for result in function(arrays)]
+    free = joint_shape(*(x for name, x in arrays.items() if name not in whole))
+    cuts = _cuts(shape, (1,) * (len(shape) - len(free)) + free, max(backend.block_size // fan_out, 1))
+
+    def work(block: tuple[slice, ...]) -> list[Array]:
+        part = {name: _part(x, block) for name, x in arrays.items()}
+        size = tuple(cut.stop - cut.start for cut in block)
+        return [backend.expand(result, size) for result in function(part)]
+
+    results = backend.map(work, list(itertools.product(*cuts)))
+    return [_join(backend, parts, [len(each) for each in cuts]) for parts in zip(*results, strict=True)]
+
+
+def even_slices(size: int, count: int) -> list[slice]:
+    """At most `count` slices of nearly equal length that cover `size` items."""
+    count = max(min(count, size), 1)
+    return [slice(size * i // count, size * (i + 1) // count) for i in range(count)]
+
+
+def _cuts(shape: Shape, free: Shape, limit: int) -> list[list[slice]]:
+    """Slices for each axis, cutting the leading axes first."""
+    cuts, size = [], math.prod(shape)
+    for length, varying in zip(shape, free, strict=True):
+        fitting = max(limit * length // size, 1)
+        cuts.append(even_slices(length, math.ceil(length / fitting) if varying > 1 else 1))
+        size = size // length * math.ceil(length / len(cuts[-1]))
+    return cuts
+
+
+def _part(x: Array, block: tuple[slice, ...]) -> Array:
+    own = block[len(block) - x.ndim :]
+    return x[tuple(cut if length > 1 else slice(None) for cut, length in zip(own, x.shape, strict=True))]
+
+
+def _join(backend: Backend, parts: Sequence[Array], counts: list[int]) -> Array:
+    for axis, count in reversed(list(enumerate(counts))):
+        if count > 1:
+            parts = [backend.xp.concat(parts[i : i + count], axis=axis) for i in range(0, len(parts), count)]
+    return parts[0]

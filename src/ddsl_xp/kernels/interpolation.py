@@ -1,0 +1,78 @@
+"""Interpolation on many rows at once."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from ddsl_xp.backends import Array, Backend, SortedRows, backend_of, joint_shape
+
+
+def whole_rows(backend: Backend, points: Array) -> SortedRows:
+    """The sorted rows of a (rows, n) array, in which a search finds a point that has a greater one after it."""
+    xp, (rows, n) = backend.xp, points.shape
+    first = backend.arange(rows) * n
+    last = first + (n - 2)
+    if backend.any(points[:, -2] == points[:, -1]):
+        last = first + xp.maximum(xp.count_nonzero(points < points[:, -1:], axis=1) - 1, 0)
+    return SortedRows(backend.flat(points), first, last, n)
+
+
+def stack_rows(backend: Backend, x: Any, grid: Any, *columns: Any) -> tuple[Array, Array, Array, list[Array]]:
+    """A user's arguments as: the row of each `x`, `x`, the grid of shape (rows, n), and the flat columns."""
+    x, *arrays = (backend.asarray(each) for each in (x, grid, *columns))
+    if any(each.ndim == 0 or each.shape[-1] != arrays[0].shape[-1] or each.shape[-1] < 2 for each in arrays):
+        shapes = ", ".join(str(tuple(each.shape)) for each in arrays)
+        raise ValueError(f"the grid and its values need the same last axis, of at least 2 points; they are {shapes}")
+    if not backend.all_finite(arrays[0]):
+        raise ValueError("the grid must be finite")
+    shape = joint_shape(*arrays)
+    row = backend.xp.reshape(backend.arange(math.prod(shape[:-1])), (*shape[:-1], 1) if x.ndim else shape[:-1])
+    grid, *flat = (backend.flat(each, shape) for each in arrays)
+    return row, x, backend.xp.reshape(grid, (-1, shape[-1])), flat
+
+
+def interpolate(x: Any, grid: Any, values: Any) -> Array:
+    """Linear interpolation of each row, with linear extrapolation beyond its ends.
+
+    `grid` and `values` broadcast to (..., n), and each row of `grid` never falls. `x` has shape (m,) or (..., m),
+    and so has the result. A repeated grid point is a jump, which takes its right value. The cost is one search
+    of the rows for each point.
+    """
+    backend = backend_of(x, grid, values)
+    with backend.quiet():
+        row, x, grid, (values,) = stack_rows(backend, x, grid, values)
+        if backend.any(grid[:, 1:] < grid[:, :-1]):
+            raise ValueError("the grid falls somewhere; sort it, or use upper_envelope")
+        rows = whole_rows(backend, grid)
+        return backend.linear(rows.points, values, backend.locate(rows, row, x), x)
+
+
+def bracket(backend: Backend, grid: SortedRows, x: Array) -> tuple[Array, Array, Array]:
+    """The cell of a one-row `grid` for each `x`, its width, and how far along it `x` is: outside [0, 1] off the grid."""
+    cell = backend.locate(grid, grid.first[0], x)
+    start = backend.gather(grid.points, cell)
+    width = backend.gather(grid.points[1:], cell) - start
+    return cell, width, (x - start) / width
+
+
+def rational_hermite(
+    backend: Backend, share: Array, width: Array, values: tuple[Array, Array], slopes: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Value and slope at `share` of the way along a cell, from the finite values and slopes at its ends.
+
+    The rational spline of Cai and Judd (2012) keeps a concave or convex shape and never overshoots at a kink.
+    Where the data are neither concave nor convex, it is the straight line.
+    """
+    xp = backend.xp
+    secant = (values[1] - values[0]) / width
+    before, after = slopes[0] - secant, secant - slopes[1]
+    bent = xp.sign(before) * xp.sign(after) > 0
+    before, after = xp.where(bent, before, 1.0), xp.where(bent, after, 1.0)
+    mix = before * share + after * (1 - share)
+    early, late = after * (1 - share) / mix, before * share / mix
+    value = values[0] + share * width * (secant + xp.where(bent, before * early, 0.0))
+    curved = secant + before * early * early - after * late * late
+    straight = backend.clip(secant, xp.minimum(*slopes), xp.maximum(*slopes))
+    slope = xp.where(share <= 0, slopes[0], xp.where(share >= 1, slopes[1], xp.where(bent, curved, straight)))
+    return value, slope

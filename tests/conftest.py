@@ -1,0 +1,31 @@
+"""`pytest --backend NAME` runs the whole suite on that backend."""
+
+import pytest
+from hypothesis import settings
+
+from ddsl_xp.backends import get_backend
+from ddsl_xp.errors import BackendError
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--backend", default="numpy", choices=["numpy", "torch", "strict", "cupy"])
+
+
+@pytest.fixture(scope="session")
+def on_backend(request):
+    """The arguments that put `dx.solve` on the backend under test."""
+    name = request.config.getoption("--backend")
+    options = {"backend": name, "device": "device1" if name == "strict" else None}
+    try:
+        get_backend(name, options["device"])
+    except BackendError as error:
+        pytest.skip(str(error))
+    return options
+
+
+@pytest.fixture(scope="session")
+def backend(on_backend):
+    return get_backend(on_backend["backend"], on_backend["device"])
