@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from difflib import get_close_matches
 
 
 @dataclass(frozen=True)
@@ -39,3 +41,12 @@ class BackendError(RuntimeError):
 
 class ModelWarning(UserWarning):
     """Something in a model or a result that its user should look at."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest known one, or the few that there are."""
+    names = sorted(set(known))
+    close = [each for each in names if each.lower() == name.lower()] or get_close_matches(name, names, 1)
+    if close:
+        return f"; did you mean `{close[0]}`?"
+    return f"; known: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}" if names else ""

@@ -2,7 +2,7 @@
 
 from ddsl_xp.backends.base import Array, Backend, Shape, joint_shape
 from ddsl_xp.backends.registry import BACKENDS, backend_of, get_backend, to_host
-from ddsl_xp.backends.sorted_rows import SortedRows
+from ddsl_xp.backends.sorted_rows import SortedRows, Spline
 
 __all__ = [
     "BACKENDS",
@@ -10,6 +10,7 @@ __all__ = [
     "Backend",
     "Shape",
     "SortedRows",
+    "Spline",
     "backend_of",
     "get_backend",
     "joint_shape",

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from ddsl_xp.backends.sorted_rows import SortedRows
+from ddsl_xp.backends.sorted_rows import SortedRows, Spline
 
 Array: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
@@ -108,6 +108,10 @@ class Backend:
     def clip(self, x: Array, low: Array, high: Array) -> Array:
         return self.xp.minimum(self.xp.maximum(x, low), high)
 
+    def at_least(self, x: Array, low: Array) -> Array:
+        """`x`, or `low` where `x` is below it or NaN."""
+        return self.xp.where(x >= low, x, low)
+
     # Indexing
 
     def gather(self, source: Array, index: Array) -> Array:
@@ -195,6 +199,17 @@ class Backend:
         start, level = self.gather(knots, left), self.gather(values, left)
         width = self.gather(knots[1:], left) - start
         return level + (x - start) / self.xp.where(width == 0, 1.0, width) * (self.gather(values[1:], left) - level)
+
+    def spline(self, spline: Spline, row: Array, x: Array) -> tuple[Array, Array, Array, Array]:
+        """The spline at each `x`; and the flat position, segment and `x` of the points on marked segments."""
+        lowest = self.gather(spline.lowest, row)
+        inside, within = x >= lowest, self.at_least(x, lowest)
+        left = self.locate(spline.starts, row, within)
+        left = left if spline.segments is None else self.gather(spline.segments, left)
+        value = self.cubic(spline.knots, spline.values, spline.slopes, left, within)
+        marked = self.positions((self.gather(spline.marks, left) >= 0) & inside)
+        value = self.xp.where(inside, value, self.detach(x) - math.inf)
+        return value, marked, self.gather(self.flat(left), marked), self.gather(self.flat(within), marked)
 
     # Sparse matrices
 

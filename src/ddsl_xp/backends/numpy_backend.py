@@ -86,6 +86,9 @@ class NumpyBackend(KeyedSearch):
 
         return erf(x)
 
+    def at_least(self, x: Array, low: Array) -> Array:
+        return np.fmax(x, low)
+
     def gather(self, source: Array, index: Array) -> Array:
         return source[index]
 

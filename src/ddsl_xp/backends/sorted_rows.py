@@ -1,9 +1,9 @@
-"""Rows of different lengths, each sorted, stored end to end."""
+"""Rows of different lengths, each sorted, stored end to end, and splines over them."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 
 @dataclass(eq=False)
@@ -18,3 +18,19 @@ class SortedRows:
     """At least the length of the longest row."""
     keys: Any = None
     """What a backend has prepared to search these rows quickly."""
+
+
+class Spline(NamedTuple):
+    """Cubic Hermite segments on many rows, and which of them holds where."""
+
+    starts: SortedRows
+    """Where each piece begins."""
+    segments: Any
+    """The first knot of each piece's segment. None if the pieces are the segments."""
+    lowest: Any
+    """For each row, where the spline begins. It is -inf below."""
+    knots: Any
+    values: Any
+    slopes: Any
+    marks: Any
+    """Not negative for the segments whose points the caller wants listed."""

@@ -48,14 +48,6 @@ def interpolate(x: Any, grid: Any, values: Any) -> Array:
         return backend.linear(rows.points, values, backend.locate(rows, row, x), x)
 
 
-def bracket(backend: Backend, grid: SortedRows, x: Array) -> tuple[Array, Array, Array]:
-    """The cell of a one-row `grid` for each `x`, its width, and how far along it `x` is: outside [0, 1] off the grid."""
-    cell = backend.locate(grid, grid.first[0], x)
-    start = backend.gather(grid.points, cell)
-    width = backend.gather(grid.points[1:], cell) - start
-    return cell, width, (x - start) / width
-
-
 def rational_hermite(
     backend: Backend, share: Array, width: Array, values: tuple[Array, Array], slopes: tuple[Array, Array]
 ) -> tuple[Array, Array]:

@@ -1,1 +1,1 @@
-
+"""Text to trees: files, YAML with positions, and the grammar of equations."""

@@ -36,8 +36,10 @@ class FiniteSet:
     """The members' names, for a set such as `{work, retire}`, whose values are 0, 1, ..."""
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Variable:
+    """One variable at one perch. Its space and grid are settled once the stages are connected."""
+
     name: str
     symbol: sp.Symbol
     space: Interval | FiniteSet
@@ -68,6 +70,18 @@ class Branch:
 
 
 @dataclass(frozen=True, eq=False)
+class Declared:
+    """A line that follows from the Bellman equation. It is checked, and never used."""
+
+    label: str
+    where: Where
+    left: sp.Expr
+    right: sp.Expr
+    arrival: bool = False
+    branch: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Stage:
     key: str
     where: Where
@@ -94,6 +108,16 @@ class Stage:
     method: str | None = None
     """`"egm"` or `"vfi"`, if the model asks for one."""
     taste_scale: sp.Expr | None = None
+    declared: tuple[Declared, ...] = ()
+
+    def variables(self) -> list[Variable]:
+        drawn = [v for shock in (*self.arrival_shocks, *self.decision_shocks) for v in shock.variables]
+        after = [v for branch in self.branches.values() for v in branch.poststates.values()]
+        return [*self.prestates.values(), *self.states.values(), *self.controls.values(), *drawn, *after]
+
+    def equations(self) -> list[sp.Expr]:
+        moves = [x for branch in self.branches.values() for x in branch.transition.values()]
+        return [*self.arrival.values(), self.arrival_value, *moves, *self.objectives]
 
 
 @dataclass(frozen=True)

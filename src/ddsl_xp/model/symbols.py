@@ -1,7 +1,7 @@
 """The SymPy vocabulary in which a model's equations are held.
 
-Besides these, an equation holds only numbers, `Add`, `Mul`, `Pow`, `exp`, `log`, `sin`, `cos`, `tanh`, `erf`,
-`Abs` and `floor`. Local definitions and user functions are already inlined.
+Besides these, an equation holds only numbers, `Add`, `Mul`, `Pow`, `exp`, `log`, `sin`, `cos`, `tanh`, `erf`
+and `floor`. Local definitions and user functions are already inlined.
 """
 
 from __future__ import annotations
@@ -25,6 +25,11 @@ def variable(name: str, tag: str = "") -> sp.Symbol:
 def continuation(branch: str = "") -> sp.Symbol:
     """The value `V[>]` that follows a branch. A stage that does not branch has the one branch ``""``."""
     return sp.Symbol(f"V[>][{branch}]" if branch else "V[>]", extended_real=True)
+
+
+def marginal(of: sp.Symbol) -> sp.Symbol:
+    """In a declared line, the derivative of the value at a variable's perch in that variable."""
+    return sp.Symbol(f"dV/d{of.name}", real=True)
 
 
 PERIOD = parameter("t")
@@ -77,3 +82,9 @@ class Larger(sp.Function):
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         first = IsNonNegative(self.args[0] - self.args[1])
         return first if argindex == 1 else 1 - first
+
+
+class Inverse(sp.Function):
+    """`Inverse(f, x, y)`: the `x` at which the expression `f` equals `y`. Only declared lines hold one."""
+
+    nargs = 3

@@ -1,0 +1,119 @@
+"""A model's numbers as the solvers see them: on one backend, in one period, for one parameter set or a batch."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from ddsl_xp.backends import Array, Backend
+from ddsl_xp.errors import ModelError
+from ddsl_xp.model.numbers import Numbers
+from ddsl_xp.model.structure import Shock
+
+Points: TypeAlias = Mapping[str, Array]
+"""Arrays that broadcast, by symbol name. A finite variable is held as its position in its set."""
+
+MEMBER = "#"
+"""In a batch, the parameter set is one more finite state, under this name."""
+
+Kept = TypeVar("Kept")
+
+
+class Varying:
+    """An array for each member of a batch, stored once if they are all the same."""
+
+    def __init__(self, backend: Backend, arrays: Sequence[Array]) -> None:
+        self.backend, self.array, self.shape = backend, arrays[0], tuple(arrays[0].shape)
+        others = [each for each in {id(each): each for each in arrays}.values() if each is not self.array]
+        self.batched = bool(others)
+        if others:
+            stacked = backend.xp.stack(list(arrays))
+            self.batched = backend.tracks(stacked) or backend.any(stacked != self.array)
+            self.array = stacked if self.batched else self.array
+
+    def at(self, points: Points, *index: Array) -> Array:
+        """The entries at `index`, one for each leading axis, for the member at each point."""
+        index = (points[MEMBER], *index) if self.batched else index
+        if not index:
+            return self.array
+        position, shape = index[0], self.array.shape
+        for each, length in zip(index[1:], shape[1:], strict=False):
+            position = position * length + each
+        return self.backend.gather(self.backend.xp.reshape(self.array, (-1, *shape[len(index) :])), position)
+
+
+class Scope:
+    def __init__(self, backend: Backend, members: Sequence[Numbers], batched: bool = False) -> None:
+        self.backend, self.members, self.t = backend, members, 0
+        self.size = len(members) if batched else None
+        self.lengths = members[0].lengths
+        self._kept: dict[Hashable, Any] = {}
+        distinct = list({id(each): each for each in members}.values())
+        self.tracking = backend.tracks(*(x for each in distinct for x in each.parameters.values()))
+
+    def at(self, t: int) -> Scope:
+        """The same numbers in period `t`."""
+        scope = copy.copy(self)
+        scope.t = t
+        return scope
+
+    def keep(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """The result of `make`, computed once for all periods, and with its gradient if the solve has one."""
+        try:
+            return self._kept[key]
+        except KeyError:
+            with self.backend.gradients(self.tracking):
+                return self._kept.setdefault(key, make())
+
+    def varying(self, what: str, pick: Callable[[Numbers], Array]) -> Varying:
+        arrays = [pick(member) for member in self.members]
+        if any(each.shape != arrays[0].shape for each in arrays):
+            raise ModelError(f"the members of a batch must have the same sizes, but {what} differs in size")
+        return Varying(self.backend, arrays)
+
+    def parameter(self, name: str) -> Varying:
+        return self.keep(("parameter", name), lambda: self.varying(name, lambda numbers: numbers.parameters[name]))
+
+    def set(self, key: str) -> Varying:
+        return self.keep(("set", key), lambda: self.varying(f"the set {key}", lambda numbers: numbers.sets[key]))
+
+    def grid(self, key: str) -> np.ndarray:
+        """A grid on the host: one row, or one for each member if they differ."""
+        grids = [member.grids[key] for member in self.members]
+        if any(each.shape != grids[0].shape for each in grids):
+            raise ModelError(f"the members of a batch must have the same sizes, but the grid {key} differs in size")
+        return np.stack(grids if any((each != grids[0]).any() for each in grids) else grids[:1])
+
+    def setting(self, name: str) -> float | None:
+        """A solver setting, if the model gives it."""
+        given = self.members[0].parameters.get(name)
+        return None if given is None else self.keep(("setting", name), lambda: float(self.backend.to_host(given)))
+
+    def host_set(self, key: str) -> np.ndarray:
+        """The first member's set."""
+        return self.keep(("host set", key), lambda: self.backend.to_host(self.members[0].sets[key]))
+
+    def draws(self, shock: Shock) -> tuple[Varying, dict[str, Varying]]:
+        """A shock's probabilities, and the nodes of its variables by symbol name."""
+
+        def make() -> tuple[Varying, dict[str, Varying]]:
+            def nodes(name: str) -> Varying:
+                return self.varying(name, lambda numbers: numbers.draws(shock, self.t).values[name])
+
+            chances = self.varying(shock.key, lambda numbers: numbers.draws(shock, self.t).probabilities)
+            return chances, {each.symbol.name: nodes(each.name) for each in shock.variables}
+
+        ages = self.keep((shock, "ages"), lambda: self.members[0].draws(shock, self.t).ages)
+        return self.keep((shock, self.t if ages else None), make)
+
+    def members_axis(self, ndim: int) -> dict[str, Array]:
+        """The batch as a leading axis, before `ndim` others. Empty if there is no batch."""
+        return {} if self.size is None else {MEMBER: self.counting(self.size, ndim)}
+
+    def counting(self, n: int, ndim: int) -> Array:
+        """0, ..., n - 1 on a leading axis, before `ndim` others."""
+        backend = self.backend
+        return self.keep(("counting", n, ndim), lambda: backend.xp.reshape(backend.arange(n), (n,) + (1,) * ndim))

@@ -1,0 +1,154 @@
+"""YAML as nodes that know their place. Every scalar stays text, so `1e-8`, `on` and `y` mean what they say."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import yaml
+
+from ddsl_xp.errors import ModelError, Where, suggestion
+from ddsl_xp.language.files import Files, beside
+from ddsl_xp.language.tables import read_table
+
+MAX_NODES = 2_000_000
+"""In one file, with every alias expanded."""
+MAX_NESTING = 40
+MAX_INCLUDES = 1000
+_PARSER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+
+
+def normal(name: str) -> str:
+    """A name as Python reads it, so that look-alike letters such as µ and μ are one."""
+    return unicodedata.normalize("NFKC", name)
+
+
+@dataclass(eq=False)
+class Node:
+    """Text, a list of nodes, a dict of nodes, or an array from a table."""
+
+    value: Any
+    where: Where
+    tag: str = ""
+    size: int = 1
+    block: bool = False
+    """Whether the text starts on the line after `where`."""
+
+    @property
+    def is_empty(self) -> bool:
+        return isinstance(self.value, str) and self.value.strip() in ("", "~", "null")
+
+    def text(self, what: str) -> str:
+        if not isinstance(self.value, str):
+            raise ModelError(f"{what} must be one line of text; put it in quotes if it has brackets", self.where)
+        return self.value
+
+    def word(self, what: str) -> str:
+        """A name, written plainly or as a tag."""
+        return normal(self.text(what).strip() or self.tag.lstrip("!"))
+
+    def items(self, what: str) -> list[Node]:
+        if not isinstance(self.value, list) and not self.is_empty:
+            raise ModelError(f"{what} must be a list", self.where)
+        return self.value if isinstance(self.value, list) else []
+
+    def entries(self, what: str, known: Collection[str] | None = None) -> dict[str, Node]:
+        if not isinstance(self.value, dict) and not self.is_empty:
+            raise ModelError(f"{what} must be a mapping of `key: value`", self.where)
+        entries: dict[str, Node] = self.value if isinstance(self.value, dict) else {}
+        for key, node in entries.items():
+            if known is not None and key not in known:
+                raise ModelError(f"unknown key `{key}` in {what}{suggestion(key, known)}", node.where)
+        return dict(entries)
+
+
+class Reader:
+    def __init__(self, files: Files) -> None:
+        self.files, self._includes = files, 0
+
+    def read(self, path: str, where: Where | None = None) -> Node:
+        """A YAML file, with its includes not yet opened."""
+        text = self.files.text(path, where)
+        try:
+            return _compose(path, text)
+        except yaml.YAMLError as error:
+            mark = getattr(error, "problem_mark", None)
+            problem = getattr(error, "problem", None) or str(error).splitlines()[0]
+            line = min(mark.line + 1, text.count("\n") + 1) if mark else 1
+            source = text.split("\n")[line - 1]
+            hint = "; put text that starts with @ in quotes" if re.search(r"[:-] +@", source) else ""
+            hint = "; indent with spaces, not tabs" if "\t" in source else hint
+            raise ModelError(f"this is not valid YAML: {problem}{hint}", Where(path, line)) from error
+
+    def opened(self, node: Node, deep: bool = True, trail: tuple[str, ...] = ()) -> Node:
+        """The node with its `!include` replaced by the file; and, if `deep`, every one inside it too."""
+        if node.tag == "!include":
+            path = beside(node.where.file, node.text("the file to include").strip())
+            self._includes += 1
+            if path in trail or path == node.where.file:
+                raise ModelError(f"the includes form a cycle: {' → '.join([*trail, path])}", node.where)
+            if self._includes > MAX_INCLUDES or len(trail) > 10:
+                raise ModelError(f"more than {MAX_INCLUDES} includes, or includes more than 10 deep", node.where)
+            if path.lower().endswith((".csv", ".tsv", ".txt", ".npy")):
+                return Node(read_table(self.files, path, node.where), node.where)
+            return self.opened(self.read(path, node.where), deep, (*trail, path))
+        if deep and isinstance(node.value, list):
+            return Node([self.opened(each, deep, trail) for each in node.value], node.where, node.tag)
+        if deep and isinstance(node.value, dict):
+            return Node({k: self.opened(each, deep, trail) for k, each in node.value.items()}, node.where, node.tag)
+        return node
+
+
+def _compose(path: str, text: str) -> Node:
+    root = Node([], Where(path, 1))
+    stack: list[tuple[Node, str | None]] = [(root, None)]
+    anchors: dict[str, Node] = {}
+    for event in yaml.parse(text, Loader=_PARSER):
+        where, tag = Where(path, event.start_mark.line + 1), getattr(event, "tag", None) or ""
+        if tag and not re.fullmatch(r"![\w.-]*|tag:yaml.org,2002:(str|int|float|seq|map)", tag):
+            raise ModelError(f"the tag {tag} is not allowed: a model file is data", where)
+        if isinstance(event, yaml.CollectionStartEvent):
+            if len(stack) > MAX_NESTING:
+                raise ModelError(f"the file is nested more than {MAX_NESTING} deep", where)
+            stack.append((Node([], where, tag), event.anchor))
+            continue
+        if isinstance(event, yaml.CollectionEndEvent):
+            node, anchor = stack.pop()
+            if isinstance(event, yaml.MappingEndEvent):
+                node.value = _mapping(node.value)
+        elif isinstance(event, yaml.ScalarEvent):
+            node, anchor = Node(event.value, where, tag, block=event.style in ("|", ">")), event.anchor
+        elif isinstance(event, yaml.AliasEvent):
+            if event.anchor not in anchors:
+                raise ModelError(f"the alias *{event.anchor} has no finished anchor before it", where)
+            node, anchor = anchors[event.anchor], None
+        else:
+            continue
+        if anchor:
+            anchors[anchor] = node
+        parent = stack[-1][0]
+        parent.value.append(node)
+        parent.size += node.size
+        if parent.size > MAX_NODES:
+            raise ModelError(f"the file has more than {MAX_NODES:,} items once its aliases are expanded", where)
+    if len(root.value) > 1:
+        raise ModelError("the file holds more than one YAML document", root.value[1].where)
+    return root.value[0] if root.value else Node("", root.where)
+
+
+def _mapping(pairs: list[Node]) -> dict[str, Node]:
+    entries: dict[str, Node] = {}
+    merged: dict[str, Node] = {}
+    for key, node in zip(pairs[::2], pairs[1::2], strict=True):
+        name = normal(key.text("a key").strip())
+        if name == "<<":
+            for each in node.value if isinstance(node.value, list) else [node]:
+                merged = {**each.entries("what `<<` merges"), **merged}
+        elif name in entries:
+            raise ModelError(f"duplicate key `{name}`, first given on line {entries[name].where.line}", key.where)
+        else:
+            entries[name] = node if isinstance(node.value, str) else Node(node.value, key.where, node.tag, node.size)
+    return {**merged, **entries}

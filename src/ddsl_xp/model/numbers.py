@@ -1,0 +1,235 @@
+"""The numbers of a model for one set of parameters: its calibration, sets, grids and shock nodes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ddsl_xp.backends import Array, Backend, to_host
+from ddsl_xp.errors import ModelError, Where, suggestion
+from ddsl_xp.language.grammar import Line, Tree
+from ddsl_xp.model import processes
+from ddsl_xp.model.calibration import CONSTANTS, MAX_ELEMENTS, Calculator
+from ddsl_xp.model.processes import Chain
+from ddsl_xp.model.structure import FiniteSet, Shock
+
+MAX_PERIODS = 100_000
+MAX_NODES = 150
+"""Quadrature nodes for one variable."""
+SUM_SLACK = 1e-6
+"""How far from 1 probabilities may sum through rounding."""
+
+
+class Distribution(NamedTuple):
+    kind: str
+    """`Normal`, `LogNormal`, `Discrete` or `DiscreteMarkov`."""
+    arguments: tuple[Line, ...]
+    nodes: Line | None = None
+    rule: str = "gauss_hermite"
+    joint_nodes: int = 1
+    """The number of variables among which `nodes` is shared, as in 49 nodes for two."""
+
+
+class Domain(NamedTuple):
+    low: Line
+    high: Line
+    low_open: bool
+    high_open: bool
+    whole: bool = False
+
+
+@dataclass(eq=False)
+class Recipe:
+    """How each number of a model follows from its calibration and settings."""
+
+    entries: dict[str, Line] = field(default_factory=dict)
+    settings: set[str] = field(default_factory=set)
+    domains: list[tuple[str, Domain]] = field(default_factory=list)
+    sets: dict[str, tuple[Line, ...]] = field(default_factory=dict)
+    """One line for an array of members; or the first, the second and the last of an even sequence."""
+    grids: dict[str, tuple[Line, ...]] = field(default_factory=dict)
+    """One line for an array of points; or the min, max, n and power."""
+    distributions: dict[Shock, Distribution] = field(default_factory=dict)
+    lengths: list[Line | None] = field(default_factory=list)
+    newborns: dict[str, tuple[Line, Line]] = field(default_factory=dict)
+
+
+class Draws(NamedTuple):
+    values: dict[str, Array]
+    """By variable; positions, for a finite one."""
+    probabilities: Array
+    ages: bool
+    """Whether they differ from period to period."""
+
+
+class Numbers:
+    def __init__(self, recipe: Recipe, overrides: Mapping[str, Any], backend: Backend) -> None:
+        self._recipe, self.backend = recipe, backend
+        self._values: dict[str, Any] = {name: self._given(value) for name, value in overrides.items()}
+        self._pending: list[str] = []
+        self._draws: dict[tuple[Shock, int], Draws] = {}
+        self.calculator = calculator = Calculator(backend, self._lookup)
+        for name in recipe.entries:
+            self._lookup(name)
+        self.parameters = {name: x for name, x in self._values.items() if not isinstance(x, Chain)}
+        for name, domain in recipe.domains:
+            self._check_domain(name, domain, recipe.entries[name].where)
+        self.sets = {key: self._set(key, lines) for key, lines in recipe.sets.items()}
+        self.grids = {key: self._grid(key, lines) for key, lines in recipe.grids.items()}
+        self.lengths = tuple(line and calculator.count(line, "the horizon", 1, MAX_PERIODS) for line in recipe.lengths)
+        self.newborns = {name: self._discrete(calculator, *lines) for name, lines in recipe.newborns.items()}
+
+    def _given(self, value: Any) -> Array:
+        return self.backend.asarray(value if self.backend.name == "torch" else to_host(value))
+
+    def _lookup(self, name: str) -> Any:
+        entries = self._recipe.entries
+        if name not in self._values:
+            if name in self._pending:
+                cycle = " → ".join([*self._pending[self._pending.index(name) :], name])
+                raise ModelError(f"the calibration has a cycle: {cycle}", entries[name].where)
+            if name not in entries:
+                if name in CONSTANTS:
+                    return self.backend.asarray(CONSTANTS[name])
+                raise ModelError(f"`{name}` is not in the calibration or the settings{suggestion(name, entries)}")
+            if len(self._pending) > 30:
+                raise ModelError("an entry waits on more than 30 later ones; put those first", entries[name].where)
+            self._pending.append(name)
+            self._values[name] = self.calculator.value(entries[name])
+            self._pending.pop()
+        return self._values[name]
+
+    def _check_domain(self, name: str, domain: Domain, where: Where) -> None:
+        if name not in self.parameters:
+            return
+        x = self.backend.to_host(self.parameters[name])
+        low, high = (self.calculator.number(end, "the end of a domain") for end in (domain.low, domain.high))
+        outside = (x < low) | (x > high) | (domain.whole & (x != np.round(x)))
+        outside |= np.isfinite(x) & ((domain.low_open & (x == low)) | (domain.high_open & (x == high)))
+        if outside.any():
+            ends = f"{'[('[domain.low_open]}{low:g}, {high:g}{'])'[domain.high_open]}"
+            kind = "whole numbers in " * domain.whole
+            cause = f"`{name}` = {x[outside].flat[0]:g} is outside its domain, {kind}{ends}, declared at {domain.low.where}"
+            raise ModelError(cause, where)
+
+    def _set(self, key: str, lines: tuple[Line, ...]) -> Array:
+        if len(lines) == 1:
+            members = self.calculator.array(lines[0])
+        else:
+            first, second, last = (self.calculator.number(line, "a member of a set") for line in lines)
+            steps = (last - first) / (second - first) if second != first else -1
+            if not 0 <= steps < MAX_ELEMENTS or abs(steps - round(steps)) > 1e-4:
+                raise ModelError(f"the set {key} is empty, too large or does not reach {last:g}", lines[0].where)
+            members = self.backend.asarray(np.linspace(first, last, round(steps) + 1))
+        host = self.backend.to_host(members)
+        if host.ndim != 1 or not host.size or np.unique(host).size < host.size or not np.isfinite(host).all():
+            raise ModelError(f"the set {key} must be a list of distinct finite numbers", lines[0].where)
+        return members
+
+    def _grid(self, key: str, lines: tuple[Line, ...]) -> np.ndarray:
+        where, what = lines[0].where, f"the grid of `{key}`"
+        if len(lines) == 1:
+            points = self.backend.to_host(self.calculator.array(lines[0])).astype(float)
+        else:
+            low, high, power = (self.calculator.number(lines[i], f"each setting of {what}") for i in (0, 1, 3))
+            if not -math.inf < low < high < math.inf:
+                raise ModelError(f"{what} is reversed, empty or infinite: its min is {low:g} and its max {high:g}", where)
+            if not 0 < power <= 20:
+                raise ModelError(f"the power of {what} must be above 0 and at most 20, not {power:g}", lines[3].where)
+            n = self.calculator.count(lines[2], f"the size of {what}", 2, MAX_ELEMENTS)
+            points = low + (high - low) * np.linspace(0, 1, n) ** power
+        if points.ndim != 1 or points.size < 2 or not (np.diff(points) > 0).all() or not np.isfinite(points).all():
+            raise ModelError(f"{what} must have at least 2 finite points, each above the one before", where)
+        return points
+
+    def draws(self, shock: Shock, t: int) -> Draws:
+        distribution = self._recipe.distributions[shock]
+        ages = any("t" in line.tree.names() for line in distribution.arguments)
+        key = shock, t if ages else 0
+        if key not in self._draws:
+            now = Calculator(self.backend, lambda name: self.backend.asarray(t) if name == "t" else self._lookup(name))
+            try:
+                self._draws[key] = Draws(*self._nodes(shock, distribution, now), ages)
+            except ModelError as error:
+                period = f" in period {t}" * ages
+                where = Where(error.file, error.line) if error.file and error.line else shock.where
+                raise ModelError(f"the shock `{shock.key}`{period}: {error.cause}", where) from None
+        return self._draws[key]
+
+    def _nodes(self, shock: Shock, distribution: Distribution, now: Calculator) -> tuple[dict[str, Array], Array]:
+        backend, variable, arguments = self.backend, shock.variables[0], distribution.arguments
+        if distribution.kind == "DiscreteMarkov":
+            return self._markov(shock, arguments, now)
+        if distribution.kind == "Discrete":
+            values, probabilities = self._discrete(now, *arguments)
+            if isinstance(variable.space, FiniteSet):
+                members, drawn = backend.to_host(self.sets[variable.space.key]), backend.to_host(values)
+                places = np.abs(drawn[:, None] - members).argmin(axis=1)
+                if not np.allclose(members[places], drawn, rtol=1e-6):
+                    raise ModelError(f"it draws values that are not in its set {variable.space.key}")
+                values = backend.indices(places)
+            return {variable.name: values}, probabilities
+        n = 7
+        if distribution.nodes is not None:
+            n = now.count(distribution.nodes, "the number of nodes", 1, MAX_NODES**distribution.joint_nodes)
+            each = round(n ** (1 / distribution.joint_nodes))
+            n = each if each**distribution.joint_nodes == n else min(n, MAX_NODES)
+        (mean, spread), size = map(now.array, arguments), len(shock.variables)
+        if size > 1:
+            if tuple(mean.shape) != (size,) or tuple(spread.shape) != (size, size) or n**size > MAX_ELEMENTS // 100:
+                raise ModelError(f"it needs {size} means, a {size} × {size} covariance, and at most 100,000 nodes")
+            columns, weights = processes.joint_normal_nodes(backend, n, mean, spread, distribution.rule)
+            columns = [backend.xp.exp(x) if distribution.kind == "LogNormal" else x for x in columns]
+            return {each.name: x for each, x in zip(shock.variables, columns, strict=True)}, weights
+        if mean.ndim or spread.ndim or backend.any(spread < 0):
+            raise ModelError("it needs one mean and one standard deviation that is not negative")
+        if distribution.kind == "LogNormal":
+            nodes, weights = processes.lognormal_nodes(backend, n, mean, spread, distribution.rule)
+            return {variable.name: nodes}, weights
+        nodes, weights = processes.normal_nodes(backend, n, distribution.rule)
+        return {variable.name: mean + spread * nodes}, weights
+
+    def _markov(self, shock: Shock, arguments: tuple[Line, ...], now: Calculator) -> tuple[dict[str, Array], Array]:
+        assert shock.given is not None
+        matrix = now.value(arguments[0])
+        matrix = matrix.matrix if isinstance(matrix, Chain) else matrix
+        sets = [self.backend.to_host(self.sets[v.space.key]) for v in (shock.given, shock.variables[0])]  # type: ignore[union-attr]
+        shape = (sets[0].size, sets[1].size)
+        if tuple(matrix.shape) != shape:
+            raise ModelError(f"its matrix has shape {tuple(matrix.shape)}, but its states need {shape}", arguments[0].where)
+        if (sets[1] != np.arange(shape[1])).any():
+            raise ModelError(f"it draws an index, so its space must be {{0, ..., {shape[1] - 1}}}")
+        for line in arguments[1:]:
+            if tuple(now.array(line).shape)[:1] != shape[1:]:
+                raise ModelError(f"it has {shape[1]} states, but values of shape {tuple(now.array(line).shape)}", line.where)
+        return {shock.variables[0].name: self.backend.arange(shape[1])}, self._chances(matrix, arguments[0])
+
+    def _discrete(self, now: Calculator, values: Line, probabilities: Line) -> tuple[Array, Array]:
+        nodes, chances = (self.backend.flat(now.array(line)) for line in (values, probabilities))
+        if nodes.shape != chances.shape:
+            raise ModelError(f"there are {nodes.shape[0]} values but {chances.shape[0]} probabilities", values.where)
+        return nodes, self._chances(chances, probabilities)
+
+    def _chances(self, chances: Array, line: Line) -> Array:
+        """Probabilities along the last axis, checked, with only their rounding error divided out."""
+        host = self.backend.to_host(chances)
+        where = self._source(line.tree) or line.where
+        if (host < 0).any():
+            raise ModelError(f"a probability is negative: {host.min():g}", where)
+        sums = np.atleast_1d(host.sum(axis=-1))
+        worst = int(np.abs(sums - 1).argmax())
+        if not abs(sums[worst] - 1) <= max(SUM_SLACK, 100 * self.backend.eps):
+            row = f" in row {worst}" * (host.ndim > 1)
+            transposed = host.ndim > 1 and np.allclose(host.sum(axis=0), 1)
+            hint = "; the columns do, so is the matrix transposed?" * transposed
+            raise ModelError(f"the probabilities{row} sum to {sums[worst]:.9g}, not 1{hint}", where)
+        return chances / self.backend.asarray(host.sum(axis=-1, keepdims=True))
+
+    def _source(self, tree: Tree) -> Where | None:
+        """Where a bare name gets its value."""
+        entry = self._recipe.entries.get(tree.value) if tree.kind == "name" else None
+        return entry and entry.where

@@ -1,0 +1,121 @@
+"""Markov chains and quadrature rules, differentiable in their continuous arguments."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+from statistics import NormalDist
+
+import numpy as np
+
+from ddsl_xp.backends import Array, Backend
+from ddsl_xp.errors import ModelError
+
+RULES = ("gauss_hermite", "equiprobable")
+
+
+@dataclass(frozen=True)
+class Chain:
+    values: Array
+    matrix: Array
+
+
+def _spread(backend: Backend, rho: Array, sigma: Array) -> Array:
+    """The unconditional standard deviation of an AR(1)."""
+    if rho.ndim or sigma.ndim or not abs(backend.to_host(rho)) < 1 or backend.to_host(sigma) < 0:
+        raise ModelError("a chain needs one persistence inside (-1, 1), and one standard deviation of at least 0")
+    return sigma / backend.xp.sqrt(1 - rho * rho)
+
+
+def _even(backend: Backend, n: int) -> Array:
+    return backend.asarray(np.linspace(-1, 1, n) * (n > 1))
+
+
+def rouwenhorst(backend: Backend, n: int, rho: Array, sigma: Array, intercept: Array | float = 0.0) -> Chain:
+    """For `y' = intercept + rho * y + sigma * e`; it matches the mean, variance and persistence."""
+    xp, spread, stay = backend.xp, _spread(backend, rho, sigma), (1 + rho) / 2
+    matrix = backend.full((1, 1), 1.0)
+    for size in range(1, n):
+        column, row = backend.full((size, 1), 0.0), backend.full((1, size + 1), 0.0)
+        left, right = xp.concat([matrix, column], axis=1), xp.concat([column, matrix], axis=1)
+        matrix = xp.concat([stay * left + (1 - stay) * right, row]) + xp.concat([row, (1 - stay) * left + stay * right])
+        matrix = matrix / xp.sum(matrix, axis=1, keepdims=True)
+    return Chain(intercept / (1 - rho) + spread * math.sqrt(n - 1) * _even(backend, n), matrix)
+
+
+def tauchen(
+    backend: Backend, n: int, rho: Array, sigma: Array, intercept: Array | float = 0.0, width: Array | float = 3.0
+) -> Chain:
+    """For the same AR(1), on `n` points within `width` unconditional standard deviations of the mean."""
+    points = width * _even(backend, n)
+    values = intercept / (1 - rho) + _spread(backend, rho, sigma) * points
+    edges = ((points[1:] + points[:-1]) / 2 - rho * points[:, None]) / backend.xp.sqrt(1 - rho * rho)
+    below = backend.xp.concat([backend.full((n, 1), 0.0), _normal_cdf(backend, edges), backend.full((n, 1), 1.0)], axis=1)
+    return Chain(values, backend.xp.maximum(below[:, 1:] - below[:, :-1], 0.0))
+
+
+def _normal_cdf(backend: Backend, x: Array) -> Array:
+    return (1 + backend.erf(x / math.sqrt(2))) / 2
+
+
+def product(backend: Backend, *chains: Chain) -> Chain:
+    """Independent chains whose values add. The first changes slowest along the states."""
+
+    def pair(a: Chain, b: Chain) -> Chain:
+        values = backend.flat(a.values[:, None] + b.values)
+        matrix = a.matrix[:, None, :, None] * b.matrix[None, :, None, :]
+        return Chain(values, backend.xp.reshape(matrix, (values.shape[0], -1)))
+
+    return reduce(pair, chains)
+
+
+def stationary(backend: Backend, matrix: Array) -> Array:
+    """By repeated squaring, which never subtracts, so tiny probabilities give no negative mass."""
+    xp, n = backend.xp, matrix.shape[0]
+    power = (matrix + backend.asarray(np.eye(n))) / 2
+    for _ in range(70):
+        power = power @ power
+        power = power / xp.sum(power, axis=1, keepdims=True)
+        if not backend.any(xp.abs(power - power[:1, :]) > math.sqrt(backend.eps) / 10):
+            return xp.mean(power @ power, axis=0)
+    raise ModelError("the chain has no unique stationary distribution")
+
+
+def _cuts(n: int) -> np.ndarray:
+    return np.array([-40, *(NormalDist().inv_cdf(k / n) for k in range(1, n)), 40])
+
+
+def normal_nodes(backend: Backend, n: int, rule: str) -> tuple[Array, Array]:
+    """Standard normal nodes and weights. Equiprobable nodes are the means of their bins."""
+    if rule == "equiprobable":
+        nodes, weights = -n * np.diff(np.exp(-(_cuts(n) ** 2) / 2)) / math.sqrt(2 * math.pi), np.ones(n)
+    else:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(n)
+    return backend.asarray(nodes), backend.asarray(weights / weights.sum())
+
+
+def lognormal_nodes(backend: Backend, n: int, mean: Array, sd: Array, rule: str) -> tuple[Array, Array]:
+    """`mean` and `sd` are those of the log. Equiprobable nodes are the means of the level in their bins."""
+    nodes, weights = normal_nodes(backend, n, rule)
+    if rule != "equiprobable":
+        return backend.xp.exp(mean + sd * nodes), weights
+    below = _normal_cdf(backend, backend.asarray(_cuts(n)) - sd)
+    return n * backend.xp.exp(mean + sd * sd / 2) * (below[1:] - below[:-1]), weights
+
+
+def joint_normal_nodes(backend: Backend, n: int, mean: Array, covariance: Array, rule: str) -> tuple[list[Array], Array]:
+    """Each variable's nodes, and their weights, on a tensor rule. The covariance may be singular."""
+    size, host = mean.shape[0], backend.to_host(covariance)
+    slack = 100 * backend.eps * np.abs(host).max()
+    if np.abs(host - host.T).max() > slack or np.linalg.eigvalsh(host).min() < -slack:
+        raise ModelError("the covariance matrix must be symmetric and positive semidefinite")
+    nodes, weights = normal_nodes(backend, n, rule)
+    place = [backend.indices(each.reshape(-1)) for each in np.indices((n,) * size)]
+    draws = mean[:, None] + backend.full((size, n**size), 0.0)
+    for i in range(size):
+        if backend.to_host(covariance[i, i]) > slack:
+            column = covariance[:, i : i + 1] / backend.xp.sqrt(covariance[i, i])
+            draws = draws + column * backend.gather(nodes, place[i])
+            covariance = covariance - column * column[:, 0]
+    return [draws[i, :] for i in range(size)], reduce(backend.multiply, (backend.gather(weights, i) for i in place))

@@ -1,0 +1,162 @@
+"""Discrete choice: among the members of a finite set, or among branches, with or without taste shocks."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from ddsl_xp.backends import Array, joint_shape
+from ddsl_xp.calculus.formula import Formula
+from ddsl_xp.calculus.scope import Points, Scope
+from ddsl_xp.model.structure import Stage
+from ddsl_xp.solvers.node import FEASIBLE, Carrier, Names, Node, depth
+from ddsl_xp.solvers.period import Period
+
+
+class Discrete(Node):
+    """The best of several options, or with taste shocks of scale `s`, `s * log(sum(exp(V / s)))`."""
+
+    def __init__(self, stage: Stage, control: str) -> None:
+        self.stage, self.control = stage, control
+        self._scale = None if stage.taste_scale is None else Formula([stage.taste_scale], {})
+
+    @abstractmethod
+    def options(self, period: Period, points: Points, wrt: Names = ()) -> list[Array]:
+        """The value of each option, and its derivatives, with the options on a new leading axis."""
+
+    def is_hard(self, scope: Scope, every_member: bool = True) -> bool:
+        """Whether the choice has no taste shocks in this period: for every member of a batch, or for any."""
+
+        def decide() -> bool:
+            (scale,) = self._scale(scope, scope.members_axis(0))  # type: ignore[misc]
+            return not scope.backend.any(scale > 0) if every_member else scope.backend.any(scale <= 0)
+
+        return self._scale is None or scope.keep((self, scope.t, every_member), decide)
+
+    def smoothed(self, scope: Scope, points: Points, values: Array) -> tuple[Array, Array]:
+        """The expected maximum of the options' values, and the chance of each."""
+        backend, xp = scope.backend, scope.backend.xp
+        top, first = backend.best(backend.detach(values))
+        certain = backend.as_real(first == scope.counting(values.shape[0], values.ndim - 1))
+        if self.is_hard(scope):
+            return top, certain
+        (scale,) = self._scale(scope, points)  # type: ignore[misc]
+        soft, possible = (scale > 0) & xp.isfinite(top), values > -math.inf
+        gaps = xp.where(possible, values, 0.0) - xp.where(xp.isfinite(top), top, 0.0)
+        weights = xp.exp(xp.where(possible & soft, gaps, 0.0) / xp.where(scale > 0, scale, 1.0))
+        weights = xp.where(soft, xp.where(possible, weights, 0.0), certain)
+        total = xp.sum(weights, axis=0)
+        hard = xp.sum(xp.where(certain > 0, values, 0.0), axis=0)
+        return xp.where(soft, top + scale * xp.log(total), hard), weights / total
+
+    def chances(self, period: Period, points: Points) -> tuple[Array, Array]:
+        """The chance of each option, on a new leading axis, and where any option is feasible."""
+        value, chances = self.smoothed(period.scope, points, self.options(period, points)[0])
+        return chances, value > -math.inf
+
+    def _expected(self, period: Period, points: Points, wrt: Names) -> list[Array]:
+        backend = period.scope.backend
+        values, *slopes = self.options(period, points, wrt)
+        value, chances = self.smoothed(period.scope, points, values)
+        weighted = [backend.xp.where(chances > 0, backend.multiply(chances, slope), 0.0) for slope in slopes]
+        return [value, *(backend.xp.sum(each, axis=0) for each in weighted)]
+
+    def _best(self, period: Period, points: Points) -> tuple[Array, Array]:
+        """The highest value and the first option that has it, without a gradient."""
+        backend = period.scope.backend
+        with backend.gradients(False):
+            return backend.best(self.options(period, points)[0])
+
+    def _taken(self, period: Period, points: Points) -> tuple[Array, Array]:
+        """The best option at many points, and where it is feasible."""
+        value, option = period.blockwise(lambda part: list(self._best(period, part)), points, self.fan_out(period))
+        return option, value > -math.inf
+
+
+class Pick(Discrete):
+    """A control in a finite set. All options are ranked at once, and only the winner is differentiated."""
+
+    def __init__(self, stage: Stage, control: str, members: str, child: Node) -> None:
+        super().__init__(stage, control)
+        self.members, self.child = members, child
+
+    def options(self, period: Period, points: Points, wrt: Names = ()) -> list[Array]:
+        scope = period.scope
+        each = scope.counting(scope.set(self.members).shape[0], depth(points))
+        results = self.child.evaluate(period, {**points, self.control: each}, wrt)
+        return [scope.backend.expand(x, joint_shape(x, each)) for x in results]
+
+    def evaluate(self, period: Period, points: Points, wrt: Names = ()) -> list[Array]:
+        if not self.is_hard(period.scope):
+            return self._expected(period, points, wrt)
+        value, option = self._best(period, points)
+        if not wrt and not period.scope.tracking:
+            return [value]
+        return self.child.evaluate(period, {**points, self.control: option}, wrt)
+
+    def choose(self, period: Period, points: Points) -> dict[str, Array]:
+        option = points[self.control] if self.control in points else self._best(period, points)[1]
+        return {self.control: option, **self.child.choose(period, {**points, self.control: option})}
+
+    def forward(self, period: Period, points: Points, flow: Any, carrier: Carrier) -> None:
+        if self.is_hard(period.scope):
+            option, feasible = self._taken(period, points)
+        else:
+            chances, feasible = self.chances(period, points)
+            option, flow = carrier.draw(points, flow, chances, f"{self.stage.key}.{self.control}")
+        self.child.forward(period, {**points, self.control: option, FEASIBLE: feasible}, flow, carrier)
+
+    def fan_out(self, period: Period) -> int:
+        return period.scope.set(self.members).shape[0] * self.child.fan_out(period)
+
+
+class Fork(Discrete):
+    """The agent's choice of a branch."""
+
+    def __init__(self, stage: Stage, control: str, children: Sequence[Node]) -> None:
+        super().__init__(stage, control)
+        self.children = children
+
+    def options(self, period: Period, points: Points, wrt: Names = ()) -> list[Array]:
+        backend = period.scope.backend
+        results = [child.evaluate(period, points, wrt) for child in self.children]
+        shape = joint_shape(*(x for each in results for x in each))
+        shape = (1,) * (depth(points) - len(shape)) + shape
+        return [backend.xp.stack([backend.expand(x, shape) for x in each]) for each in zip(*results, strict=True)]
+
+    def evaluate(self, period: Period, points: Points, wrt: Names = ()) -> list[Array]:
+        if not self.is_hard(period.scope):
+            return self._expected(period, points, wrt)
+        xp = period.scope.backend.xp
+        best = self.children[0].evaluate(period, points, wrt)
+        for child in self.children[1:]:
+            other = child.evaluate(period, points, wrt)
+            better = (other[0] > best[0]) | xp.isnan(other[0])
+            best = [xp.where(better, new, old) for new, old in zip(other, best, strict=True)]
+        return best
+
+    def choose(self, period: Period, points: Points) -> dict[str, Array]:
+        xp = period.scope.backend.xp
+        branch = points[self.control] if self.control in points else self._best(period, points)[1]
+        chosen: dict[str, Array] = {}
+        for i, child in enumerate(self.children):
+            for name, x in child.choose(period, points).items():
+                chosen[name] = xp.where(branch == i, x, chosen.get(name, xp.zeros_like(x)))
+        return {self.control: branch, **chosen}
+
+    def forward(self, period: Period, points: Points, flow: Any, carrier: Carrier) -> None:
+        scope = period.scope
+        if self.is_hard(scope):
+            branch, feasible = self._taken(period, points)
+            shares = [scope.backend.as_real(branch == i) for i in range(len(self.children))]
+        else:
+            chances, feasible = self.chances(period, points)
+            shares = [chances[i, ...] for i in range(len(self.children))]
+        parts = carrier.split({**points, FEASIBLE: feasible}, flow, shares, f"{self.stage.key}.{self.control}")
+        for i, (child, (own, part)) in enumerate(zip(self.children, parts, strict=True)):
+            child.forward(period, {**own, self.control: scope.backend.indices(i)}, part, carrier)
+
+    def fan_out(self, period: Period) -> int:
+        return max(child.fan_out(period) for child in self.children)

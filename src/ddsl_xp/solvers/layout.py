@@ -1,0 +1,179 @@
+"""Tensor grids over a stage's variables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ddsl_xp.backends import Array, Shape
+from ddsl_xp.calculus.formula import Formula
+from ddsl_xp.calculus.powers import is_constant
+from ddsl_xp.calculus.scope import MEMBER, Points, Scope
+from ddsl_xp.errors import ModelError
+from ddsl_xp.kernels.interpolation import whole_rows
+from ddsl_xp.model.structure import FiniteSet, Interval, Variable
+from ddsl_xp.model.symbols import PERIOD
+
+UNSTATED_POINTS = 41
+"""The size of the grid of a variable that has two finite bounds and no grid of its own."""
+
+
+class Grid:
+    """A continuous variable's nodes: one row, or one for each member of a batch."""
+
+    def __init__(self, scope: Scope, nodes: Array) -> None:
+        self.backend, self.nodes, self.size = scope.backend, nodes, nodes.shape[1]
+        self.rows = whole_rows(self.backend, nodes)
+        host = self.backend.to_host(nodes[0, :])
+        self.span = float(host[-1] - host[0])
+
+    def row(self, points: Points) -> Array:
+        return points[MEMBER] if self.nodes.shape[0] > 1 else self.rows.first[0]
+
+    def at(self, points: Points, position: Array | int) -> Array:
+        return self.backend.gather(self.rows.points, self.row(points) * self.size + position)
+
+    def bracket(self, points: Points, x: Array) -> tuple[Array, Array, Array]:
+        """The cell of each `x`, its width, and how far along it `x` is: outside [0, 1] beyond the grid."""
+        backend, row = self.backend, self.row(points)
+        cell = backend.locate(self.rows, row, x)
+        start = backend.gather(self.rows.points, cell)
+        width = backend.gather(self.rows.points[1:], cell) - start
+        return cell if self.nodes.shape[0] == 1 else cell - row * self.size, width, (x - start) / width
+
+
+class Axis:
+    """A variable as an axis. If it `covers`, its grid reaches down to the lower end of its space."""
+
+    def __init__(self, variable: Variable, covers: bool = True, name: str | None = None) -> None:
+        self.variable, self.name, self._covers = variable, name or variable.symbol.name, covers
+        space = variable.space
+        self.set = space.key if isinstance(space, FiniteSet) else None
+        ends = (space.low, space.high) if isinstance(space, Interval) else (None, None)
+        ends = tuple(end if end is not None and is_constant(end) else None for end in ends)
+        self._ages = any(end is not None and end.has(PERIOD) for end in ends)
+        self._ends = Formula([-math.inf if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]], {})
+        self.has_grid = variable.grid is not None or None not in ends
+
+    def size(self, scope: Scope) -> int:
+        return scope.set(self.set).shape[0] if self.set else self.grid(scope).size
+
+    def grid(self, scope: Scope) -> Grid:
+        return scope.keep((self, scope.t if self._ages else None), lambda: Grid(scope, self._nodes(scope)))
+
+    def _nodes(self, scope: Scope) -> Array:
+        backend, xp, variable = scope.backend, scope.backend.xp, self.variable
+        low, high = (xp.reshape(backend.asarray(end), (-1, 1)) for end in self._ends(scope, scope.members_axis(0)))
+        if variable.grid is None:
+            if not (backend.all_finite(low) and backend.all_finite(high)):
+                raise ModelError(
+                    f"`{variable.name}` needs a grid: add `{variable.name}: {{min: ..., max: ..., n: ...}}` "
+                    "under `grids` in model.yaml",
+                    variable.where,
+                )
+            return low + (high - low) * backend.asarray(np.linspace(0, 1, UNSTATED_POINTS))
+        nodes = backend.asarray(scope.grid(variable.grid))
+        first, last = nodes[:, :1], nodes[:, -1:]
+        if backend.any((last <= low) | (first >= high)):
+            raise ModelError(f"the grid of `{variable.name}` lies outside its space", variable.where)
+        # A grid that reaches outside the space is drawn in to fit it.
+        start, end = xp.where(first <= low, low, first), xp.where(last >= high, high, last)
+        if backend.any((first < low) | (last > high)):
+            fixed_start, fixed_end = backend.detach(start), backend.detach(end)
+            nodes = fixed_start + (nodes - first) * ((fixed_end - fixed_start) / (last - first))
+        parts = [start, nodes[:, 1:-1], end]
+        if self._covers and backend.all_finite(low):
+            far = not backend.any(first - low <= nodes[:, 1:2] - nodes[:, :1])
+            parts[:1] = [low, start] if far else [low]
+        rows = max(part.shape[0] for part in parts)
+        return xp.concat([backend.expand(part, (rows, part.shape[1])) for part in parts], axis=1)
+
+
+class Corner(NamedTuple):
+    """One corner of the cell around each point."""
+
+    row: Array
+    weight: Array | None
+    """None where there is only one corner."""
+    gaps: dict[str, tuple[Array, Array]]
+    """By axis: from this corner to the nearest point within the grid, and from there to the point itself."""
+
+
+class Layout:
+    """The batch, then the finite variables, then the continuous ones, flattened in that order."""
+
+    def __init__(self, axes: Iterable[Axis]) -> None:
+        self.axes = sorted(axes, key=lambda axis: axis.set is None)
+        self.continuous = [axis for axis in self.axes if axis.set is None]
+
+    def shape(self, scope: Scope) -> Shape:
+        return (*([] if scope.size is None else [scope.size]), *(axis.size(scope) for axis in self.axes))
+
+    def mesh(self, scope: Scope, trailing: int = 0) -> dict[str, Array]:
+        """Every node, as arrays that broadcast, with `trailing` more axes of length 1."""
+        ndim = len(self.axes) + trailing
+        points = scope.members_axis(ndim)
+        for i, axis in enumerate(self.axes):
+            position = scope.counting(axis.size(scope), ndim - 1 - i)
+            points[axis.name] = position if axis.set else axis.grid(scope).at(points, position)
+        return points
+
+    def corners(self, scope: Scope, points: Points) -> list[Corner]:
+        """The nodes around each point, with multilinear weights. Beyond the grid, the nearest edge has them all."""
+        backend, row = scope.backend, points.get(MEMBER)
+        for axis in self.axes:
+            if axis.set:
+                row = points[axis.name] if row is None else row * axis.size(scope) + points[axis.name]
+        corners = [Corner(scope.counting(1, 0)[0] if row is None else row, None, {})]
+        for axis in self.continuous:
+            grid = axis.grid(scope)
+            cell, width, along = grid.bracket(points, points[axis.name])
+            inside = backend.xp.where(along >= 0, backend.xp.where(along <= 1, along, 1.0), 0.0)
+            beyond = (along - inside) * width
+            corners = [
+                Corner(
+                    corner.row * grid.size + cell + side,
+                    share if corner.weight is None else corner.weight * share,
+                    {**corner.gaps, axis.name: ((inside - side) * width, beyond)},
+                )
+                for corner in corners
+                for side, share in enumerate((1 - inside, inside))
+            ]
+        return corners
+
+
+def blend(scope: Scope, corners: list[Corner], values: Iterable[Array]) -> Array:
+    """The weighted mean of a value at each corner. A corner of weight 0 has no effect, even if infinite."""
+    backend, total = scope.backend, None
+    for corner, value in zip(corners, values, strict=True):
+        if corner.weight is not None:
+            value = backend.multiply(corner.weight, value)
+            value = value if backend.all_finite(value) else backend.xp.where(corner.weight == 0, 0.0, value)
+        total = value if total is None else total + value
+    return total
+
+
+def carried(scope: Scope, corner: Corner, value: Array, slopes: dict[str, Array]) -> Array:
+    """A corner's value, carried half way along its slopes, which makes the blend exact for quadratics."""
+    backend = scope.backend
+    for name, (inside, beyond) in corner.gaps.items():
+        slope = backend.xp.where(backend.xp.isfinite(slopes[name]), slopes[name], 0.0)
+        value = value + backend.multiply(slope, inside / 2 + beyond)
+    return value
+
+
+def describe(scope: Scope, variables: Iterable[Variable], points: Points, mask: Array) -> str:
+    """The first point at which `mask` holds, for a message."""
+    backend = scope.backend
+    shown = {each.symbol.name: each for each in variables if each.symbol.name in points}
+    hosted = [backend.to_host(x) for x in (mask, *(points[name] for name in shown))]
+    found, *columns = (x.reshape(-1) for x in np.broadcast_arrays(*hosted))
+    parts = []
+    for variable, column in zip(shown.values(), columns, strict=True):
+        x = column[found.argmax()]
+        x = scope.host_set(variable.space.key)[x] if isinstance(variable.space, FiniteSet) else x
+        parts.append(f"{variable.name} = {x:.6g}")
+    return ", ".join(parts) or "every state"

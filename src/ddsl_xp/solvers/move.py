@@ -1,0 +1,222 @@
+"""A step with no choice in it: shocks, a transition, and an expression in the values that follow.
+
+Arrivals, stages with no choice, and the objective behind every choice are all moves. A move is never tabulated:
+it is composed with what follows at the points asked for, and its derivatives come from the chain rule.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any, NamedTuple
+
+import sympy as sp
+
+from ddsl_xp.backends import Array
+from ddsl_xp.calculus.algebra import affine, derivative, split_expectations, variables_in
+from ddsl_xp.calculus.formula import Formula
+from ddsl_xp.calculus.powers import weighted
+from ddsl_xp.calculus.scope import Points, Scope
+from ddsl_xp.errors import ModelError
+from ddsl_xp.kernels.contraction import expectation
+from ddsl_xp.model.structure import Shock, Stage, Variable
+from ddsl_xp.solvers.layout import describe
+from ddsl_xp.solvers.node import FEASIBLE, Carrier, Names, Node, depth
+from ddsl_xp.solvers.period import Period
+from ddsl_xp.solvers.transition import Transition, linked, shock_chances
+
+
+@dataclass(eq=False)
+class Way:
+    """One way on from a move: to the stage's own decision, or along a branch to another stage."""
+
+    value: sp.Symbol
+    transition: Transition
+    label: str = ""
+    decision: Node | None = None
+    chance: sp.Expr | None = None
+
+
+class _Chain(NamedTuple):
+    """The chain rule for one choice of variables to differentiate by."""
+
+    wanted: list[Names]
+    """For each way, the variables whose marginal values are needed."""
+    integrands: Formula
+    means: Names
+    outer: Formula
+
+
+@dataclass(eq=False)
+class Move(Node):
+    stage: Stage
+    shocks: Sequence[Shock]
+    ways: Sequence[Way]
+    objective: sp.Expr
+    finite: Mapping[str, str]
+    conditions: Sequence[sp.Expr] = ()
+    """What must not be negative, beside the spaces of the poststates."""
+    arrives: bool = False
+    _chains: dict[Names, _Chain] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._outer, self._integrands = split_expectations(self.objective)
+        self._conditions = Formula(self.conditions, self.finite)
+        self._chances = Formula([way.chance for way in self.ways if way.chance is not None], self.finite)
+        values = [*(way.value for way in self.ways), *self._integrands]
+        # A power of -inf may be finite, so a nonlinear aggregator is told where it stands on -inf.
+        self._linear = all(affine(e, v) for e in (self._outer, *self._integrands.values()) for v in values)
+
+    def evaluate(self, period: Period, points: Points, wrt: Names = ()) -> list[Array]:
+        scope, xp = period.scope, period.scope.backend.xp
+        chain = self._chains.get(wrt) or self._chains.setdefault(wrt, self._chain(wrt))
+        known, weights = self.with_shocks(scope, points)
+        ruled_out = [x < 0 for x in self._conditions(scope, known)] if self.conditions else []
+        chances = self._checked_chances(scope, known) if self.ways and self.ways[0].chance is not None else None
+        for i, (way, wanted) in enumerate(zip(self.ways, chain.wanted, strict=True)):
+            reached, outside = way.transition.apply(scope, known)
+            value, *slopes = self._follow(period, way, reached, wanted)
+            known[way.value.name] = value
+            known.update(zip([f"d{name}{way.value}" for name in wanted], slopes, strict=True))
+            if not self._linear:
+                outside = [*outside, value == -math.inf]
+            ruled_out += outside if chances is None else [mask & (chances[i] > 0) for mask in outside]
+
+        def mean(x: Array) -> Array:
+            for weight in reversed(weights):
+                x = expectation(scope.backend, weight, x)
+            return x
+
+        if weights:
+            known.update(zip(chain.means, map(mean, chain.integrands(scope, known)), strict=True))
+        results = chain.outer(scope, known)
+        if ruled_out:
+            mask = reduce(xp.logical_or, ruled_out)
+            if scope.backend.any(mask):
+                mask = mean(scope.backend.as_real(mask)) > 0 if weights else mask
+                results[0] = xp.where(mask, -math.inf, results[0])
+        if period.diagnosing:
+            refuse_nan(scope, self.stage, self.stage.variables(), points, results[0])
+        return results
+
+    def with_shocks(self, scope: Scope, points: Points) -> tuple[dict[str, Array], list[Array]]:
+        """The points with each shock's nodes on a new leading axis, and the probabilities along those axes."""
+        known, weights, ndim = dict(points), [], depth(points) if self.shocks else 0
+        for i, shock in enumerate(self.shocks):
+            weights.append(shock_chances(scope, shock, points, ndim + i))
+            node = scope.counting(weights[-1].shape[0], ndim + i)
+            known.update({name: nodes.at(points, node) for name, nodes in scope.draws(shock)[1].items()})
+        return known, weights
+
+    def _follow(self, period: Period, way: Way, reached: Points, wanted: Names) -> list[Array]:
+        if way.decision is not None:
+            return way.decision.evaluate(period, reached, wanted)
+        link = period.links[self.stage.key, way.label]
+        after, node = period.target(link)
+        points, renames = linked(period.scope, way.transition.targets, link, period.plan.stages[link.stage], reached)
+        through = [(name, source) for name, source in renames.items() if source in wanted]
+        value, *slopes = node.evaluate(after, points, tuple(name for name, _ in through))
+        parts = [[x for x, (_, source) in zip(slopes, through, strict=True) if source == name] for name in wanted]
+        return [value, *(sum(part[1:], part[0]) if part else period.scope.backend.asarray(0.0) for part in parts)]
+
+    def _chain(self, wrt: Names) -> _Chain:
+        every = variables_in(self.objective, *(e for way in self.ways for e in way.transition.continuous.values()))
+        symbols = [next((s for s in every if s.name == name), sp.Dummy()) for name in wrt]
+        wanted = [
+            tuple(name for name, e in way.transition.continuous.items() if any(derivative(e, s) != 0 for s in symbols))
+            for way in self.ways
+        ]
+
+        def total(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+            result = derivative(expression, symbol)
+            for way, names in zip(self.ways, wanted, strict=True):
+                for name in names:
+                    rate = derivative(expression, way.value) * derivative(way.transition.continuous[name], symbol)
+                    result += weighted(rate, sp.Symbol(f"d{name}{way.value}"))
+            return result
+
+        def safe(expression: sp.Expr) -> sp.Expr:
+            """With a weight of 0 on a value of -inf counting as 0."""
+            if not self._linear:
+                return expression
+            values = [v for v in (*(way.value for way in self.ways), *self._integrands) if expression.has(v)]
+            rest = expression.xreplace(dict.fromkeys(values, sp.S.Zero))
+            return rest + sp.Add(*(weighted(derivative(expression, v), v) for v in values))
+
+        integrands = {mean: safe(integrand) for mean, integrand in self._integrands.items()}
+        outer = [safe(self._outer)]
+        for i, symbol in enumerate(symbols):
+            outer.append(total(self._outer, symbol))
+            for mean, integrand in self._integrands.items():
+                integrands[slope := sp.Symbol(f"d{i}{mean}")] = total(integrand, symbol)
+                outer[-1] += weighted(derivative(self._outer, mean), slope)
+        where = self.stage.where
+        return _Chain(
+            wanted,
+            Formula(integrands.values(), self.finite, where),
+            tuple(each.name for each in integrands),
+            Formula(outer, self.finite, where),
+        )
+
+    def _checked_chances(self, scope: Scope, points: Points) -> list[Array]:
+        backend, chances = scope.backend, self._chances(scope, points)
+        total, slack = sum(chances[1:], chances[0]), math.sqrt(backend.eps)
+        wrong = reduce(backend.xp.logical_or, [x < -slack for x in chances], backend.xp.abs(total - 1) > slack)
+        if backend.any(wrong):
+            raise ModelError(
+                f"in stage `{self.stage.key}`, period {scope.t}, the chances of the branches are negative or do not "
+                f"sum to 1 at {describe(scope, self.stage.variables(), points, wrong)}",
+                self.stage.where,
+            )
+        return chances
+
+    def choose(self, period: Period, points: Points) -> dict[str, Array]:
+        return {FEASIBLE: self.evaluate(period, points)[0] > -math.inf}
+
+    def forward(self, period: Period, points: Points, flow: Any, carrier: Carrier) -> None:
+        flow = carrier.record(self.stage, "arrival" if self.arrives else "decision", points, flow)
+        self.advance(period, points, flow, carrier)
+
+    def advance(self, period: Period, points: Points, flow: Any, carrier: Carrier) -> None:
+        """Move households on from a perch at which they have been recorded."""
+        scope, points = period.scope, dict(points)
+        for shock in self.shocks:
+            chances = shock_chances(scope, shock, points, depth(points))
+            node, flow = carrier.draw(points, flow, chances, f"{self.stage.key}.{shock.key}")
+            points.update({name: nodes.at(points, node) for name, nodes in scope.draws(shock)[1].items()})
+        parts: Sequence[tuple[Points, Any]] = [(points, flow)] * len(self.ways)
+        if self.ways and self.ways[0].chance is not None:
+            parts = carrier.split(points, flow, self._checked_chances(scope, points), f"{self.stage.key}.nature")
+        for way, (own, part) in zip(self.ways, parts, strict=True):
+            reached, _ = way.transition.apply(scope, own)
+            if way.decision is not None:
+                way.decision.forward(period, reached, part, carrier)
+                continue
+            part = carrier.record(self.stage, f"continuation:{way.label}", reached, part)
+            link = period.links[self.stage.key, way.label]
+            arriving, _ = linked(scope, way.transition.targets, link, period.plan.stages[link.stage], reached)
+            if link.next_period:
+                carrier.leave(link.stage, arriving, part)
+            else:
+                period.entry(link.stage).forward(period, arriving, part, carrier)
+
+    def fan_out(self, period: Period) -> int:
+        # A Markov shock takes the place of the state that it is drawn from, and so adds nothing.
+        own = math.prod(period.scope.draws(s)[0].shape[0] for s in self.shocks if s.given is None)
+        onward = [
+            (period, way.decision) if way.decision else period.target(period.links[self.stage.key, way.label])
+            for way in self.ways
+        ]
+        return own * max((node.fan_out(after) for after, node in onward), default=1)
+
+
+def refuse_nan(scope: Scope, stage: Stage, variables: Sequence[Variable], points: Points, x: Array) -> None:
+    missing = scope.backend.xp.isnan(x)
+    if scope.backend.any(missing):
+        raise ModelError(
+            f"stage `{stage.key}` gives NaN in period {scope.t} at {describe(scope, variables, points, missing)}; "
+            "look for a log, root or power of a negative number, 0/0, or an index outside its array",
+            stage.where,
+        )

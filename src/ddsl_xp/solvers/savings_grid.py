@@ -1,0 +1,146 @@
+"""The savings levels at which EGM evaluates the continuation value, from the least that is feasible."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from ddsl_xp.backends import Array, joint_shape
+from ddsl_xp.calculus.algebra import derivative
+from ddsl_xp.calculus.budget import SAVINGS, Budget
+from ddsl_xp.calculus.formula import Formula
+from ddsl_xp.calculus.scope import Points, Scope
+from ddsl_xp.errors import ModelError, ModelWarning
+from ddsl_xp.model.structure import Stage
+from ddsl_xp.model.symbols import PERIOD
+from ddsl_xp.solvers.bounds import Bounds, within
+from ddsl_xp.solvers.layout import Axis, Layout
+from ddsl_xp.solvers.move import Move, refuse_nan
+from ddsl_xp.solvers.node import Names, UnsuitableError
+from ddsl_xp.solvers.period import Period
+
+_PROBES = np.concatenate([[1e-9], np.linspace(0, 1, 17)[1:]])
+"""Where, between an infeasible level and a feasible one, to look for the edge."""
+
+
+class SavingsGrid:
+    """The least savings is the stated limit, or the natural one if the continuation value is -inf above that.
+
+    Every row has the same number of nodes: those outside a row's limits coincide with the limit.
+    """
+
+    def __init__(self, stage: Stage, budget: Budget, layout: Layout, future: Move, finite: Mapping[str, str]) -> None:
+        self.stage, self.budget, self.layout, self.future = stage, budget, layout, future
+        self.axis = Axis(budget.poststate, name=SAVINGS.name)
+        self.bounds = Bounds(budget.savings_conditions, SAVINGS, finite)
+        self._ages = bool(future.shocks) or any(end.has(PERIOD) for end in self.bounds.ends)
+        slopes = {axis.name: derivative(self.bounds.ends[0], axis.variable.symbol) for axis in layout.continuous}
+        self._shocked = any(each.has(*budget.future.shocks) for each in self.bounds.ends)
+        self._slopes = {name: Formula([x], finite) for name, x in slopes.items() if x != 0 and not self._shocked}
+
+    def floor_slope(self, scope: Scope, points: Points, name: str) -> Array | None:
+        """How the stated limit moves with a continuous passive variable, if it does."""
+        return self._slopes[name](scope, points)[0] if name in self._slopes else None
+
+    def _stated(self, scope: Scope) -> tuple[dict[str, Array], Array, Array, bool]:
+        """The passive variables' mesh, the nodes, where they end at a stated limit, and whether they start at none."""
+        backend, xp, mesh = scope.backend, scope.backend.xp, self.layout.mesh(scope, 1)
+        grid = self.axis.grid(scope)
+        nodes = grid.at(mesh, backend.arange(grid.size))
+        floor, ceiling = self.bounds(scope, *(self.future.with_shocks(scope, mesh) if self._shocked else (mesh, ())))
+        bottomless = backend.any(floor == -math.inf)
+        floor = xp.where(floor == -math.inf, nodes[..., :1], floor)
+        if not self.budget.direct:
+            nodes = nodes - nodes[..., :1] + floor
+        elif backend.any(floor >= nodes[..., -1:]):
+            raise ModelError(f"the grid of `{self.axis.variable.name}` ends below its limit", self.axis.variable.where)
+        elif backend.any(nodes[..., :1] - floor > 0.01 * grid.span):
+            self._warn("starts well above its lower limit, so one cell spans the gap; lower the grid's min")
+        if not backend.any((floor >= 0) | (nodes[..., -1:] <= 0)):
+            # A rate for debts that differs from that for savings puts a kink at 0, which two nodes resolve.
+            beside = backend.asarray([-1.0, 1.0]) * (math.sqrt(backend.eps) * grid.span / 10)
+            nodes = xp.concat([nodes, backend.expand(beside, (*nodes.shape[:-1], 2))], axis=-1)
+            nodes = xp.sort(nodes, axis=-1)
+        capped = xp.isfinite(ceiling)
+        shape = joint_shape(nodes, floor, ceiling)
+        column = backend.arange(shape[-1])
+        nodes = xp.where(column == 0, floor, xp.where((column == shape[-1] - 1) & capped, ceiling, nodes))
+        capped = backend.as_real(xp.reshape(capped, capped.shape or (1,)))
+        return mesh, within(backend, nodes, floor, ceiling), capped, bottomless
+
+    def continuation(self, period: Period, wrt: Names) -> tuple[Array, Array, list[Array]]:
+        """The nodes, where they end at a limit, and the continuation value with its derivatives in `wrt`."""
+        scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
+        mesh, nodes, capped, bottomless = scope.keep((self, scope.t if self._ages else None), lambda: self._stated(scope))
+
+        def at(savings: Array, wrt: Names = wrt) -> list[Array]:
+            return period.evaluate(self.future, {**mesh, SAVINGS.name: savings}, wrt)
+
+        columns = at(nodes)
+        if bottomless and backend.any(columns[0][..., 0] > -math.inf):
+            self._warn("has no lower limit within reach, so the grid's min acts as one; state the limit in its space")
+        if backend.all_finite(columns[0]) and backend.all_finite(columns[1]):
+            return nodes, capped, columns
+
+        feasible = columns[0] > -math.inf
+        self._refuse_nan(period, mesh, nodes, columns[0], wrt)
+        n, count = nodes.shape[-1], xp.count_nonzero(feasible, axis=-1, keepdims=True)
+        first = xp.argmax(backend.as_real(feasible), axis=-1, keepdims=True)
+        column = backend.arange(n)
+        if backend.any(feasible & (column >= first + count)):
+            raise UnsuitableError(self.stage, "the feasible savings do not form one interval")
+        for inner, outer, beyond in ((first, first - 1, column < first), (first + count - 1, first + count, None)):
+            edged = (count > 0) & (outer >= 0) & (outer < n)
+            if not backend.any(edged):
+                continue
+            if beyond is None:
+                beyond, capped = column >= outer, xp.where(edged, 1.0, capped)
+            spread = backend.expand(nodes, feasible.shape)
+            good, bad = (xp.take_along_axis(spread, backend.clip(i, 0, n - 1), axis=-1) for i in (inner, outer))
+            edge, moved = self._edge(period, at, good, xp.where(edged, bad, good))
+            if moved or backend.any(xp.count_nonzero(beyond & edged, axis=-1) > 1):
+                nodes = xp.where(beyond & edged, edge, nodes)
+                columns = [xp.where(beyond & edged, new, old) for new, old in zip(at(edge), columns, strict=True)]
+
+        # At the natural limit the marginal value is infinite, whatever rounding made of it.
+        value, marginal, *others = columns
+        on_floor = nodes == nodes[..., :1]
+        above = xp.max(xp.where(on_floor, 0.0, marginal), axis=-1, keepdims=True)
+        singular = on_floor & ((value == -math.inf) | ~(marginal <= 1e5 * above))
+        self._refuse_nan(period, mesh, nodes, xp.where(singular | (count == 0), 0.0, marginal), wrt)
+        marginal = xp.where(count == 0, 0.0, xp.where(singular, math.inf, marginal))
+        return nodes, capped, [value, marginal, *others]
+
+    def _edge(self, period: Period, at: Callable[..., list[Array]], good: Array, bad: Array) -> tuple[Array, bool]:
+        """The edge of the feasible savings between two nodes, and whether it is anywhere but at the `bad` one."""
+        scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
+        probes, start = backend.asarray(_PROBES), bad
+        with backend.gradients(False):
+            for attempt in range(round(-math.log(backend.eps, 16))):
+                tried = xp.where(probes == 1, good, bad + (good - bad) * probes)
+                failed = xp.count_nonzero(~(at(tried, ())[0] > -math.inf), axis=-1, keepdims=True)
+                if not attempt:
+                    on_node = (failed == 0) | (good == bad)
+                    if not backend.any(~on_node):
+                        return start, False
+                failed = backend.clip(failed, 0, len(_PROBES) - 1)
+                below = xp.take_along_axis(tried, xp.maximum(failed - 1, 0), axis=-1)
+                good, bad = xp.take_along_axis(tried, failed, axis=-1), xp.where(failed > 0, below, bad)
+        if scope.tracking:
+            self._warn("ends at a natural limit, whose own movement gradients leave out; state the limit in its space")
+        return xp.where(on_node, start, good), True
+
+    def _refuse_nan(self, period: Period, mesh: Points, nodes: Array, x: Array, wrt: Names) -> None:
+        if period.scope.backend.any(period.scope.backend.xp.isnan(x)):
+            points = {**mesh, SAVINGS.name: nodes}
+            period.diagnose(lambda: period.evaluate(self.future, points, wrt))
+            points[self.axis.variable.symbol.name] = nodes
+            variables = [*(axis.variable for axis in self.layout.axes), self.axis.variable]
+            refuse_nan(period.scope, self.stage, variables, points, x)
+
+    def _warn(self, problem: str) -> None:
+        variable = self.axis.variable
+        warnings.warn(f"{variable.where}: the grid of `{variable.name}` {problem}", ModelWarning, stacklevel=2)

@@ -1,0 +1,123 @@
+"""A value function stored on a tensor grid, with its derivatives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from ddsl_xp.backends import Array
+from ddsl_xp.calculus.scope import Points, Scope
+from ddsl_xp.kernels.interpolation import rational_hermite
+from ddsl_xp.model.structure import Stage, Variable
+from ddsl_xp.solvers.layout import Axis, Layout, blend, carried
+from ddsl_xp.solvers.move import refuse_nan
+from ddsl_xp.solvers.node import Carrier, Names, Node, State, Tabulating, grid_watcher
+from ddsl_xp.solvers.period import Period
+
+
+class Surface(Tabulating):
+    """Along the `main` continuous axis it is a shape-preserving spline; across others, exact for quadratics."""
+
+    def __init__(self, stage: Stage, variables: Iterable[Variable]) -> None:
+        self.stage = stage
+        axes = [Axis(variable) for variable in variables]
+        self._main = next((axis for axis in axes if axis.set is None), None)
+        self._rows = Layout(Axis(axis.variable, covers=False) for axis in axes if axis is not self._main)
+        self.layout = Layout([*self._rows.axes, *([self._main] if self._main else [])])
+        self.continuous = tuple(axis.name for axis in self.layout.continuous)
+
+    def stored(self, period: Period, results: list[Array]) -> State:
+        """The state for a value and its derivatives in the continuous variables, evaluated on the mesh."""
+        scope, backend = period.scope, period.scope.backend
+        shape = self.layout.shape(scope)
+        variables = [axis.variable for axis in self.layout.axes]
+        refuse_nan(scope, self.stage, variables, self.layout.mesh(scope), results[0])
+        names = ["value", *(f"gradient {name}" for name in self.continuous)]
+        return {name: backend.flat(x, shape) for name, x in zip(names, results, strict=True)}
+
+    def build(self, scope: Scope, state: State) -> State:
+        """Where a slope is infinite or undefined, a very steep one stands in."""
+        backend, xp = scope.backend, scope.backend.xp
+        feasible = state["value"] > -math.inf
+        table = {"feasible": feasible, "value": xp.where(feasible, state["value"], 0.0)}
+        for name in self.continuous:
+            slope = state[f"gradient {name}"]
+            steep = backend.tiny**-0.3 if self._main and name == self._main.name else 0.0
+            table[name] = xp.where(xp.isfinite(slope) & feasible, slope, steep)
+        return table
+
+    def evaluate(self, period: Period, points: Points, wrt: Names = ()) -> list[Array]:
+        scope, backend, table = period.scope, period.scope.backend, period.table(self)
+        corners = self._rows.corners(scope, points)
+        if self._main is None:
+            row = corners[0].row
+            return [backend.xp.where(backend.gather(table["feasible"], row), backend.gather(table["value"], row), -math.inf)]
+        grid = self._main.grid(scope)
+        cell, width, along = grid.bracket(points, points[self._main.name])
+        if (seen := grid_watcher()) is not None:
+            seen.append((self._main.variable, along > 1))
+            seen += [(axis.variable, corners[0].gaps[axis.name][1] > 0) for axis in self._rows.continuous]
+        values, slopes = [], []
+        for corner in corners:
+            node = corner.row * grid.size + cell
+            value, slope = self._along(scope, table, node, width, along)
+            across, share = {self._main.name: slope}, backend.clip(along, 0.0, 1.0)
+            for name in corner.gaps:
+                left, right = backend.gather(table[name], node), backend.gather(table[name], node + 1)
+                across[name] = left + share * (right - left)
+            values.append(carried(scope, corner, value, across))
+            slopes.append(across)
+        return [blend(scope, corners, values), *(blend(scope, corners, (x[name] for x in slopes)) for name in wrt)]
+
+    def _along(self, scope: Scope, table: State, node: Array, width: Array, along: Array) -> tuple[Array, Array]:
+        """Value and slope on the main axis, in or beyond the cell that starts at `node`."""
+        assert self._main is not None
+        backend, xp = scope.backend, scope.backend.xp
+        values, slopes, feasible = (
+            (backend.gather(table[key], node), backend.gather(table[key], node + 1))
+            for key in ("value", self._main.name, "feasible")
+        )
+        share = xp.where(along >= 0, xp.where(along <= 1, along, 1.0), 0.0)
+        value, slope = rational_hermite(backend, share, width, values, slopes)
+        if backend.any(~(feasible[0] & feasible[1])):
+            # From an infeasible node, the value rises as a hyperbola that meets the next with its slope.
+            inside = share > backend.tiny**0.25
+            part = xp.where(inside & ~feasible[0], share, 1.0)
+            value = xp.where(feasible[0], value, values[1] - slopes[1] * width * (1 - part) / part)
+            slope = xp.where(feasible[0], slope, xp.where(inside, slopes[1] / (part * part), math.inf))
+            possible = xp.where(feasible[0], feasible[1] | (share == 0), feasible[1] & inside)
+            value = xp.where(possible, value, -math.inf)
+        if backend.any(along != share):
+            # Above the grid the slope keeps fading at the rate at which it last did; below, the tangent goes on.
+            beyond = (along - share) * width
+            fading = (slopes[0] > slopes[1]) & (slopes[1] > 0) & (along > 1)
+            ratio = xp.where(fading, slopes[1], 1.0) / xp.where(fading, slopes[0], 1.0)
+            damping = 1 + (1 - xp.sqrt(ratio)) * xp.where(fading, along - share, 0.0)
+            value = value + xp.where(beyond == 0, 0.0, backend.multiply(slope, beyond / damping))
+            slope = backend.multiply(slope, 1 / (damping * damping))
+        return value, slope
+
+    def fan_out(self, period: Period) -> int:
+        return 2 ** len(self._rows.continuous)
+
+
+class StoredEntry(Surface):
+    """The value of arriving in a period that a household can cross without meeting any other table."""
+
+    def __init__(self, arrival: Node) -> None:
+        super().__init__(arrival.stage, arrival.stage.prestates.values())
+        self.arrival = arrival
+
+    def tabulate(self, period: Period) -> State:
+        mesh = self.layout.mesh(period.scope)
+        results = period.evaluate(self.arrival, mesh, self.continuous)
+        if period.scope.backend.any(period.scope.backend.xp.isnan(results[0])):
+            period.diagnose(lambda: period.evaluate(self.arrival, mesh))
+        return self.stored(period, results)
+
+    def choose(self, period: Period, points: Points) -> dict[str, Array]:
+        return self.arrival.choose(period, points)
+
+    def forward(self, period: Period, points: Points, flow: Any, carrier: Carrier) -> None:
+        self.arrival.forward(period, points, flow, carrier)
