@@ -179,12 +179,13 @@ class Calculator:
             "tauchen": lambda n, *a, **k: processes.tauchen(backend, size(n, MAX_STATES), *a, **k),
             "product": product,
             "values": lambda x: chain(x).values,
+            "states": lambda x: backend.as_real(backend.arange(getattr(x, "matrix", x).shape[-1])),
             "matrix": lambda x: chain(x).matrix,
             "stationary": lambda x: processes.stationary(backend, x.matrix if isinstance(x, Chain) else x),
         }
         if name not in functions:
             raise ModelError(f"unknown function `{name}`{suggestion(name, functions)}")
-        if name not in ("product", "values", "matrix", "stationary") and any(isinstance(x, Chain) for x in arguments):
+        if name not in ("product", "values", "matrix", "states", "stationary") and any(isinstance(x, Chain) for x in arguments):
             raise ModelError(f"`{name}` does not take a chain; take its `values(...)` or its `matrix(...)`")
         return functions[name](*arguments, **named)
 

@@ -56,6 +56,8 @@ class Recipe:
     distributions: dict[Shock, Distribution] = field(default_factory=dict)
     lengths: list[Line | None] = field(default_factory=list)
     newborns: dict[str, tuple[Line, Line]] = field(default_factory=dict)
+    scales: list[Line] = field(default_factory=list)
+    """Of the taste shocks."""
 
 
 class Draws(NamedTuple):

@@ -164,3 +164,4 @@ class Structure:
     terminal: Mapping[str, sp.Expr]
     """Each stage that the last period leads to → the value there, in its prestates."""
     demography: Demography | None = None
+    description: str = ""

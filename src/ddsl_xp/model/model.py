@@ -1,0 +1,110 @@
+"""A model: a structure, and the numbers that it is solved at."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ddsl_xp.backends import Backend, get_backend, to_host
+from ddsl_xp.errors import ModelError, suggestion
+from ddsl_xp.language.documents import normal
+from ddsl_xp.model.numbers import Numbers, Recipe
+from ddsl_xp.model.structure import Structure
+from ddsl_xp.model.validation import SOLVER_SETTINGS, validate
+
+
+class Origin(NamedTuple):
+    """The files that a model was read from, and the function that reads them again."""
+
+    path: str
+    library: str
+    files: tuple[tuple[str, bytes], ...]
+    reopen: Callable[..., Model]
+
+
+class Model:
+    """Made by `load`, and never changed.
+
+    Its public parts are `name`, `description`, `stages`, `horizon`, `parameters`, `settings`, `with_parameters`
+    and `with_settings`.
+    """
+
+    def __init__(self, structure: Structure, recipe: Recipe, origin: Origin, overrides: Mapping[str, Any]) -> None:
+        self.structure, self.recipe, self.origin, self.overrides = structure, recipe, origin, overrides
+        self.name, self.description, self.stages = structure.name, structure.description, tuple(structure.stages)
+        self.host = Numbers(recipe, overrides, get_backend("numpy", compiled=False))
+        validate(structure, recipe, self.host)
+
+    @property
+    def horizon(self) -> int | None:
+        """The number of periods, or None if they never end."""
+        return None if None in self.host.lengths else sum(filter(None, self.host.lengths))
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """The calibration, evaluated: floats and NumPy arrays."""
+        return self._values(self.recipe.entries.keys() - self.recipe.settings)
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        return self._values({*self.recipe.settings, *SOLVER_SETTINGS})
+
+    def _values(self, names: Collection[str]) -> Mapping[str, Any]:
+        chosen = {name: x for name, x in self.host.parameters.items() if name in names}
+        return MappingProxyType({name: np.array(x) if x.ndim else float(x) for name, x in chosen.items()})
+
+    def with_parameters(self, /, **values: Any) -> Model:
+        """A new model with these values: numbers, arrays, or tensors. Everything derived from them follows."""
+        changed = dict(self.overrides)
+        for name, value in values.items():
+            name, known = normal(name), [*self.recipe.entries, *SOLVER_SETTINGS]
+            if name not in known:
+                raise ModelError(f"the model has no parameter or setting `{name}`{suggestion(name, known)}", self.structure.where)
+            entry = self.recipe.entries.get(name)
+            where = entry.where if entry else self.structure.where
+            try:
+                host = to_host(value)
+            except ValueError:
+                host = np.array(None)
+            if host.dtype.kind not in "biuf" or np.isnan(host).any():
+                raise ModelError(f"`{name}` must be a number or an array of numbers, not {value!r:.60}", where)
+            if entry and name not in self.host.parameters:
+                raise ModelError(f"`{name}` is a chain; change the parameters that it is built from", where)
+            changed[name] = value if _holds_gradient(value) else np.array(host, dtype=float)
+        return Model(self.structure, self.recipe, self.origin, changed)
+
+    def with_settings(self, /, **values: Any) -> Model:
+        """A new model with these settings, such as a grid's size or `tol`."""
+        return self.with_parameters(**values)
+
+    def domain(self, name: str) -> tuple[float, float]:
+        """The ends of a parameter's declared domain."""
+        number = self.host.calculator.number
+        own = [domain for each, domain in self.recipe.domains if each == name]
+        low = max((number(domain.low, "an end") for domain in own), default=-math.inf)
+        return low, min((number(domain.high, "an end") for domain in own), default=math.inf)
+
+    def numbers(self, backend: Backend) -> Numbers:
+        if backend.name == "numpy" and backend.precision == "float64":
+            return self.host
+        return Numbers(self.recipe, self.overrides, backend)
+
+    def plain_overrides(self) -> dict[str, Any]:
+        return {name: to_host(value).tolist() for name, value in self.overrides.items()}
+
+    def __reduce__(self) -> tuple:
+        return self.origin.reopen, (*self.origin[:3], self.plain_overrides())
+
+    def __repr__(self) -> str:
+        horizon = "infinite horizon" if self.horizon is None else f"{self.horizon} periods"
+        return f"<Model {self.name}: {horizon}; stages {', '.join(self.stages)}>"
+
+
+def _holds_gradient(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_gradient, value))
+    return bool(getattr(value, "requires_grad", False))

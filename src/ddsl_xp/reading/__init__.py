@@ -1,0 +1,1 @@
+"""From the stage format and model.yaml to a model."""

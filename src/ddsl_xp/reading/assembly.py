@@ -1,0 +1,129 @@
+"""A model's structure and recipe, from its sources."""
+
+from __future__ import annotations
+
+import posixpath
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import sympy as sp
+
+from ddsl_xp.errors import ModelError, suggestion
+from ddsl_xp.language.documents import Node
+from ddsl_xp.language.grammar import Line, Tree, expression
+from ddsl_xp.model.numbers import Recipe
+from ddsl_xp.model.structure import Demography, FiniteSet, Phase, Stage, Structure
+from ddsl_xp.reading.connections import Connections
+from ddsl_xp.reading.equations import Context, read_functions
+from ddsl_xp.reading.methods import apply_methods
+from ddsl_xp.reading.sources import Sources, stage_keys
+from ddsl_xp.reading.spaces import number
+from ddsl_xp.reading.stages import StageReader
+from ddsl_xp.reading.wiring import Draft, read_connectors, read_onward, wire
+
+
+def assemble(sources: Sources) -> tuple[Structure, Recipe]:
+    recipe, opened = Recipe(), sources.reader.opened
+    for group in ("calibration", "settings"):
+        for name, node in sources.merged[group].items():
+            if name == "t" or not name.isidentifier():
+                raise ModelError(f"`{name}` cannot name a parameter" + ": it is the period" * (name == "t"), node.where)
+            node = opened(node)
+            truth = {"true": 1.0, "false": 0.0}.get(node.value.lower()) if isinstance(node.value, str) else None
+            recipe.entries[name] = expression(node, f"`{name}`") if truth is None else number(truth, node.where)
+    recipe.settings = set(sources.merged["settings"])
+    context = Context(recipe.entries, read_functions({k: opened(x) for k, x in sources.merged["functions"].items()}))
+    drafts = _drafts(sources, recipe)
+
+    stages, grids = {}, {}
+    for key in dict.fromkeys(key for draft in drafts for key in draft.stages):
+        node, methods = sources.stage(key, sources.where)
+        stages[key], own = apply_methods(StageReader(key, node, recipe, context.functions).read(), methods, recipe)
+        grids.update(own)
+    for key, node in sources.get("methods").entries("`methods`", stages).items():
+        if node.word("a method") not in ("egm", "vfi"):
+            raise ModelError("a stage's method is `egm` or `vfi`", node.where)
+        stages[key] = replace(stages[key], method=node.word("a method"))
+    for key, node in sources.get("taste_shocks").entries("`taste_shocks`", stages).items():
+        if not stages[key].branch_control and not any(isinstance(v.space, FiniteSet) for v in stages[key].controls.values()):
+            raise ModelError(f"the stage `{key}` has no discrete choice for taste shocks to smooth", node.where)
+        recipe.scales.append(expression(node, "a taste shock's scale"))
+        stages[key] = replace(stages[key], taste_scale=context.translate(recipe.scales[-1]))
+
+    phases = wire(stages, drafts)
+    connections = Connections(stages, phases)
+    connections.settle_indices()
+    connections.settle_grids({k: opened(x) for k, x in sources.merged["grids"].items()}, grids, recipe)
+    ends = [stages[link.stage] for link in phases[-1].last_links.values() if link.next_period]
+    terminal = _by_entry(sources.get("terminal"), "`terminal`", ends, context, sp.S.Zero)
+    name = sources.get("name").word("`name`") or posixpath.basename(posixpath.dirname(sources.where.file))
+    demography = _demography(sources.get("population"), stages, phases, context, recipe)
+    description = sources.get("description").text("`description`").strip()
+    return Structure(name, sources.where, stages, phases, terminal, demography, description), recipe
+
+
+def _drafts(sources: Sources, recipe: Recipe) -> list[Draft]:
+    drafts, periods = [], sources.get("periods").items("`periods`")
+    for node in periods or [Node({}, sources.where)]:
+        own = node.entries("an entry of `periods`", ("name", "stages", "horizon", "connectors", "inter_connectors"))
+        listed = own.get("stages") or sources.reader.opened(sources.keys.get("stages", Node("", node.where)), deep=False)
+        keys = stage_keys(listed)
+        if not keys:
+            raise ModelError("the model has no stages; list them under `stages`", node.where)
+        for key, given in keys.items():
+            if "stages" in own and (not given.is_empty or key not in sources.stage_nodes):
+                sources.stage_nodes[key] = given
+        horizon = own.get("horizon") or (Node("", node.where) if periods else sources.get("horizon"))
+        if horizon.is_empty and (periods or "T" not in recipe.entries):
+            raise ModelError("the model needs a `horizon`: a number of periods, or `infinite`", node.where)
+        if horizon.is_empty:
+            length = Line(Tree("name", "T", ("",)), recipe.entries["T"].where)
+        else:
+            length = None if horizon.word("`horizon`").lower() in ("infinite", "inf", ".inf") else expression(horizon, "`horizon`")
+        if length is None and periods and node is not periods[-1]:
+            raise ModelError("only the last entry of `periods` may be infinite", horizon.where)
+        recipe.lengths.append(length)
+        connectors = read_connectors(own.get("connectors") or sources.get("connectors"), sources.get("wiring"))
+        onward = read_onward(own.get("inter_connectors") or sources.get("inter_connectors"))
+        once = bool(periods) and node is not periods[-1] and length is not None and length.tree == Tree("number", 1.0)
+        drafts.append(Draft(list(keys), connectors, onward, not once))
+    return drafts
+
+
+def _by_entry(node: Node, what: str, entries: Sequence[Stage], context: Context, default: sp.Expr) -> dict[str, sp.Expr]:
+    """An expression in each entry stage's prestates, from one for all of them or a mapping by stage."""
+    if isinstance(node.value, dict):
+        node = node.value.get("V_terminal", node)
+    given = node.entries(what, [stage.key for stage in entries]) if isinstance(node.value, dict) else None
+    result = {}
+    for stage in entries:
+        own = node if given is None else given.get(stage.key, Node("", node.where))
+        known = {(name, tag): v.symbol for name, v in stage.prestates.items() for tag in ("", "<")}
+        try:
+            result[stage.key] = default if own.is_empty else replace(context, variables=known).translate(expression(own, what))
+        except ModelError as error:
+            several = given is None and len({each.key for each in entries}) > 1
+            hint = f" (at `{stage.key}`; with several entries, give {what} as a mapping by stage)" * several
+            raise ModelError(error.cause + hint, own.where) from None
+    return result
+
+
+def _demography(node: Node, stages: Mapping[str, Stage], phases: Sequence[Phase], context: Context, recipe: Recipe) -> Demography | None:
+    parts = node.entries("`population`", ("survival", "newborns"))
+    if not parts:
+        return None
+    entries = [stages[key] for phase in phases for key in phase.entries]
+    survival = _by_entry(parts.get("survival", Node("", node.where)), "`survival`", entries, context, sp.S.One)
+    if "newborns" not in parts:
+        return Demography(node.where, survival)
+    newborns = parts["newborns"].entries("`newborns`")
+    stage = next((each for each in entries if each.prestates.keys() == newborns.keys()), None)
+    if stage is None or len(phases) > 1:
+        cause = f"newborns need one kind of period, and each prestate of its entry{suggestion('', entries[0].prestates)}"
+        raise ModelError(cause, parts["newborns"].where)
+    for name, each in newborns.items():
+        drawn = each.entries("a newborn's state", ("values", "probs")) if isinstance(each.value, dict) else {"values": each, "probs": Node("1", each.where)}
+        if len(drawn) != 2:
+            raise ModelError("give a newborn's state as a number, or as `values` and `probs`", each.where)
+        recipe.newborns[name] = expression(drawn["values"], "`values`"), expression(drawn["probs"], "`probs`")
+    return Demography(node.where, survival, stage.key)

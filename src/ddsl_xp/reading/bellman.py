@@ -1,0 +1,113 @@
+"""The Bellman line of a mover: its values, its expectations and its maximum."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+import sympy as sp
+
+from ddsl_xp.errors import ModelError, Where, suggestion
+from ddsl_xp.language.grammar import Line, Tree
+from ddsl_xp.model.symbols import DECISION_VALUE, Expect, continuation
+from ddsl_xp.reading.equations import Context, Translation, perch_of
+
+
+def operator(tree: Tree, context: Context) -> tuple[str, list[str], list[str]] | None:
+    """The kind, the subscripts and the conditioning variables of `max_{c}(...)`, `E_y(...)` and the like."""
+    if tree.kind == "operator":
+        kind, subscript = tree.value
+    elif tree.kind == "call" and tree.value not in context.functions and re.match(r"(E|max|argmax)_", tree.value):
+        kind, subscript = tree.value.split("_", 1)
+    else:
+        return None
+    over, given = (re.findall(r"\w+", part) for part in subscript.partition("|")[::2])
+    return kind, over, given
+
+
+def expectations(tree: Tree, context: Context) -> dict[str, list[str]]:
+    """Each shock that the tree takes an expectation over, with what that is conditioned on."""
+    found: dict[str, list[str]] = {}
+    kind, over, given = operator(tree, context) or ("", [], [])
+    if kind == "E":
+        found = {name: given[i : i + 1] if len(given) == len(over) else given for i, name in enumerate(over)}
+    for child in tree.children:
+        found.update(expectations(child, context) if isinstance(child, Tree) else {})
+    return found
+
+
+class Values:
+    """Translates `V`, `V[>]`, `V[>][branch]` and `E_`. With `branches` None, the mover is the arrival's."""
+
+    def __init__(self, names: Collection[str], branches: Sequence[str] | None, shocks: Mapping[str, sp.Symbol]) -> None:
+        self.names, self.branches, self.shocks = names, branches, shocks
+
+    def __call__(self, tree: Tree, context: Context, translate: Translation) -> sp.Expr | None:
+        if found := operator(tree, context):
+            if found[0] != "E":
+                raise translate.fail(
+                    "the maximum must be the whole right side, as in `V = max_{c}(...)`; "
+                    "to choose after a shock, take its expectation in dcsn_to_arvl_mover"
+                )
+            if len(tree.children) != 1:
+                raise translate.fail("an expectation takes one argument")
+            drawn = {(name, ""): self.shocks[name] for name in found[1] if name in self.shocks}
+            inside = context if self.branches is not None else replace(context, variables={**context.variables, **drawn})
+            return _flattened(translate(tree.children[0], inside), translate)
+        if tree.kind == "index" and self._is_value(tree.children[0], context):
+            label = str(tree.children[1].value)
+            if label not in (self.branches or ()):
+                raise translate.fail(f"unknown branch `{label}`{suggestion(label, filter(None, self.branches or ()))}")
+            return continuation(label)
+        if not self._is_value(tree, context):
+            return None
+        tag = perch_of(tree, self.names)[1]
+        if self.branches is None and not tag:
+            return DECISION_VALUE
+        if self.branches is None or tag != ">" or list(self.branches) != [""]:
+            wanted = "V" if self.branches is None else "V[>][branch]" if any(self.branches) else "V[>]"
+            raise translate.fail(f"the value here must be `{wanted}`" if self.branches != [] else "nothing follows a stage with no poststates")
+        return continuation()
+
+    def _is_value(self, tree: Tree, context: Context) -> bool:
+        return tree.kind == "name" and tree.value not in context.local and perch_of(tree, self.names)[0] in self.names
+
+
+def _flattened(integrand: sp.Expr, translate: Translation) -> sp.Expr:
+    """One expectation for nested ones, which is right for independent shocks if the inner enters linearly."""
+    for inner in integrand.atoms(Expect):
+        marker = sp.Dummy()
+        marked = integrand.xreplace({inner: marker})
+        if sp.diff(marked, marker).has(marker, Expect):
+            raise translate.fail("an expectation stands nonlinearly inside another; put the two in separate stages")
+    return Expect(integrand.replace(Expect, lambda x: x))
+
+
+def split_block(lines: Sequence[Line], context: Context, names: Collection[str], where: Where) -> tuple[Context, Line, list[Line]]:
+    """A Bellman block as: the context with its local definitions, the value's right side, and its argmax lines."""
+    value, policies = None, []
+    for line in lines:
+        if line.tree.kind != "equation" or line.tree.children[0].kind != "name":
+            raise ModelError("each line must be `name = expression`", line.where)
+        left, right = line.tree.children
+        if perch_of(left, names)[0] in names:
+            if value is not None:
+                raise ModelError("the value is defined twice", line.where)
+            value = Line(right, line.where)
+        elif (operator(right, context) or ("",))[0] == "argmax":
+            policies.append(Line(right, line.where))
+        elif (left.value, left.children[0]) in context.variables:
+            raise ModelError(f"`{left.value}` is a variable, so it cannot be a local definition too", line.where)
+        else:
+            context = context.defining(left.value, right)
+    if value is None:
+        raise ModelError("the Bellman block has no line `V = ...`", where)
+    return context, value, policies
+
+
+def require_averaged(expression: sp.Expr, random: Collection[sp.Symbol], where: Where) -> None:
+    """Refuses a shock, or a value that depends on one, outside its expectation."""
+    outside = expression.xreplace({each: sp.Dummy() for each in expression.atoms(Expect)})
+    if loose := sorted(str(each).removesuffix("[~]") for each in outside.free_symbols & set(random)):
+        raise ModelError(f"`{loose[0]}` is random here, so it must stand inside an expectation `E_{{...}}(...)`", where)

@@ -1,0 +1,222 @@
+"""Parse trees as SymPy expressions, with local definitions and functions written out."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any
+
+import sympy as sp
+
+from ddsl_xp.errors import ModelError, Where, suggestion
+from ddsl_xp.language.documents import Node
+from ddsl_xp.language.grammar import Line, Tree, parse, plain
+from ddsl_xp.model.symbols import (
+    PERIOD,
+    Element,
+    Inverse,
+    IsNonNegative,
+    IsPositive,
+    IsZero,
+    Larger,
+    Parameter,
+    parameter,
+)
+
+MAX_TERMS = 5000
+"""In one equation, with its definitions and functions written out."""
+MAX_WRITTEN_DEPTH = 60
+
+_COMPARISONS: dict[str, Callable[[sp.Expr], sp.Expr]] = {
+    ">": IsPositive,
+    ">=": IsNonNegative,
+    "<": lambda gap: IsPositive(-gap),
+    "<=": lambda gap: IsNonNegative(-gap),
+    "==": IsZero,
+    "!=": lambda gap: 1 - IsZero(gap),
+}
+_BUILT_IN: dict[str, Callable[..., sp.Expr]] = {
+    **{f.__name__: (lambda x, f=f: f(x)) for f in (sp.exp, sp.log, sp.sqrt, sp.sin, sp.cos, sp.tanh, sp.erf, sp.floor)},  # type: ignore[misc]
+    "ln": lambda x: sp.log(x),
+    "abs": lambda x: Larger(x, -x),
+    "max": lambda a, b, *more: reduce(Larger, more, Larger(a, b)),
+    "min": lambda a, b, *more: -reduce(Larger, [-x for x in more], Larger(-a, -b)),
+    "where": lambda test, a, b: test * a + (1 - test) * b,
+}
+
+
+@dataclass(frozen=True)
+class Function:
+    arguments: tuple[str, ...]
+    body: Line
+
+
+def read_functions(nodes: Mapping[str, Node]) -> dict[str, Function]:
+    functions = {}
+    for name, node in nodes.items():
+        head, arrow, body = plain(node.text(f"the function `{name}`")).replace("→", "->").partition("->")
+        arguments = tuple(each.strip() for each in head.strip(" ()").split(","))
+        if not arrow or not all(each.isidentifier() for each in arguments) or len(set(arguments)) < len(arguments):
+            raise ModelError(f'write the function `{name}` as "x, y -> expression"', node.where)
+        functions[name] = Function(arguments, Line(parse(body, node.where), node.where))
+    return functions
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the names in an equation mean. `special` may translate a tree first, or decline with None."""
+
+    parameters: Collection[str]
+    functions: Mapping[str, Function]
+    variables: Mapping[tuple[str, str], sp.Expr] = field(default_factory=dict)
+    """By name and perch tag."""
+    local: Mapping[str, Any] = field(default_factory=dict)
+    """Expressions, or (tree, context) to be translated at each use."""
+    special: Callable[[Tree, Context, Translation], sp.Expr | None] | None = None
+    inverses: bool = False
+
+    def translate(self, line: Line) -> sp.Expr:
+        result = Translation(line.where)(line.tree, self)
+        if result.has(sp.zoo, sp.nan, sp.I):
+            raise ModelError("this divides by zero, or takes a log or root of a negative number", line.where)
+        return result
+
+    def defining(self, name: str, tree: Tree) -> Context:
+        return replace(self, local={**self.local, name: (tree, self)})
+
+
+def perch_of(tree: Tree, known: Collection[str]) -> tuple[str, str]:
+    """A name and its perch tag, which a suffix such as `_cntn` may give."""
+    name, tag = tree.value, tree.children[0]
+    suffixed = re.fullmatch(r"(.+)_(arvl|dcsn|cntn|fn)", name)
+    if suffixed and name not in known and suffixed[1] in known:
+        return suffixed[1], {"arvl": "<", "cntn": ">"}.get(suffixed[2], "")
+    return name, tag
+
+
+class Translation:
+    """One equation's translation, which counts its size."""
+
+    def __init__(self, where: Where) -> None:
+        self.where, self._terms, self._depth = where, 0, 0
+
+    def fail(self, cause: str) -> ModelError:
+        return ModelError(cause, self.where)
+
+    def __call__(self, tree: Tree, context: Context) -> sp.Expr:
+        self._terms, self._depth = self._terms + 1, self._depth + 1
+        if self._terms > MAX_TERMS or self._depth > MAX_WRITTEN_DEPTH:
+            raise self.fail(
+                f"written out, this has more than {MAX_TERMS:,} terms or is more than {MAX_WRITTEN_DEPTH} deep; "
+                "does a function call itself?"
+            )
+        result = context.special(tree, context, self) if context.special else None
+        result = self._plain(tree, context) if result is None else result
+        self._depth -= 1
+        if result.is_Number and result.is_finite and abs(result) > 1e300:
+            raise self.fail("a number here is too large")
+        return result
+
+    def _plain(self, tree: Tree, context: Context) -> sp.Expr:
+        kind = tree.kind
+        if kind == "number":
+            whole = abs(tree.value) < 1e9 and tree.value == round(tree.value)
+            return sp.Integer(round(tree.value)) if whole else sp.Float(tree.value)
+        if kind == "name":
+            return self._name(tree, context)
+        if kind == "call":
+            return self._call(tree.value, tree.children, context)
+        if kind not in ("negative", "sum", "product", "power", "compare", "index") or tree.value and "@" in tree.value:
+            what = f"`{tree.value[0]}_`" if kind == "operator" else "a list, a slice, `=` or `@`"
+            raise self.fail(f"{what} cannot stand here")
+        first, *others = parts = [self(child, context) for child in tree.children]
+        if kind == "negative":
+            return -first
+        if kind == "sum":
+            return sp.Add(first, *(x if sign == "+" else -x for sign, x in zip(tree.value, others, strict=True)))
+        if kind == "product":
+            return sp.Mul(first, *(x if sign == "*" else x**-1 for sign, x in zip(tree.value, others, strict=True)))
+        if kind == "compare":
+            return sp.Mul(*(_COMPARISONS[sign](a - b) for sign, a, b in zip(tree.value, parts, others, strict=False)))
+        return self._power(first, others[0]) if kind == "power" else self._element(first, others)
+
+    def _power(self, base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+        """Numbers are raised in floating point, so that `9^9^9` is refused at once."""
+        if base.is_number and exponent.is_number and not (base + exponent).atoms(sp.Function) - (base + exponent).atoms(sp.exp, sp.log):
+            try:
+                return self(Tree("number", math.pow(float(base), float(exponent))), Context((), {}))
+            except (OverflowError, ValueError, TypeError):
+                raise self.fail("a power is too large, or not a real number") from None
+        if exponent.is_Number and abs(exponent) > 1000:
+            raise self.fail("an exponent is larger than 1000")
+        coefficient, rest = base.as_coeff_Mul()
+        return (base if abs(coefficient) == 1 else sp.Float(coefficient) * rest) ** exponent
+
+    def _element(self, array: sp.Expr, indices: list[sp.Expr]) -> sp.Expr:
+        if isinstance(array, Element):
+            return Element(*array.args, *indices)
+        if not isinstance(array, Parameter) or array == PERIOD:
+            raise self.fail(f"only an array of the calibration can be indexed, not `{array}`")
+        return Element(array, *indices)
+
+    def _name(self, tree: Tree, context: Context) -> sp.Expr:
+        if tree.value in context.local and not tree.children[0]:
+            meaning = context.local[tree.value]
+            return self(*meaning) if isinstance(meaning, tuple) else meaning
+        names = {name for name, _ in context.variables}
+        name, tag = perch_of(tree, names)
+        if (name, tag) in context.variables:
+            return context.variables[name, tag]
+        if not tag and (name == "t" or name in context.parameters):
+            return parameter(name)
+        if not tag and name in ("inf", "pi"):
+            return sp.oo if name == "inf" else sp.Float(math.pi)
+        shown = f"{name}[{tag}]" if tag else name
+        known = [*(f"{n}[{t}]" if t else n for n, t in context.variables), *context.parameters, *context.local]
+        raise self.fail(
+            f"unknown symbol `{shown}`: it is neither a variable known here nor in the calibration{suggestion(shown, known)}"
+        )
+
+    def _call(self, name: str, arguments: tuple[Tree, ...], context: Context) -> sp.Expr:
+        if name in context.functions:
+            return self._inline(name, context.functions[name], [(each, context) for each in arguments], context)
+        for base, function in context.functions.items():
+            for i, argument in enumerate(function.arguments):
+                if name in (f"{base}_{argument}", f"d_{{{argument}}}{base}", f"{base}_{argument}_inv"):
+                    given: list[Any] = [(each, context) for each in arguments]
+                    dummy = sp.Dummy(argument, real=True)
+                    body = self._inline(name, function, [dummy if j == i else x for j, x in enumerate(given)], context)
+                    slope, at = sp.diff(body, dummy), self(arguments[i], context)
+                    if not name.endswith("_inv"):
+                        return slope.xreplace({dummy: at})
+                    if not context.inverses:
+                        raise self.fail(f"`{name}` may stand only in a declared line, such as InvEuler")
+                    return Inverse(slope, dummy, at)
+        values = [self(each, context) for each in arguments]
+        if name in _BUILT_IN:
+            try:
+                return _BUILT_IN[name](*values)
+            except TypeError:
+                raise self.fail(f"`{name}` does not take {len(values)} arguments") from None
+        if name in context.parameters:
+            return self._element(parameter(name), values)
+        hint = suggestion(name, [*context.functions, *_BUILT_IN])
+        raise self.fail(f"unknown function `{name}`: define it under `functions`{hint}")
+
+    def _inline(self, name: str, function: Function, arguments: list[Any], context: Context) -> sp.Expr:
+        if len(arguments) != len(function.arguments):
+            raise self.fail(f"`{name}` takes {len(function.arguments)} arguments, not {len(arguments)}")
+        inside = replace(context, local=dict(zip(function.arguments, arguments, strict=True)))
+        outer, self.where = self.where, function.body.where
+        # The arguments stand on the caller's line, so a fault in one is found before moving to the function's.
+        for each in arguments:
+            if isinstance(each, tuple):
+                self.where = outer
+                self(*each)
+        self.where = function.body.where
+        result = self(function.body.tree, inside)
+        self.where = outer
+        return result

@@ -1,0 +1,62 @@
+"""Opening a model: bundled, on disk, or saved inside a solution."""
+
+from __future__ import annotations
+
+import base64
+import os
+from collections.abc import Mapping
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from ddsl_xp.errors import ModelError, suggestion
+from ddsl_xp.language.documents import Reader
+from ddsl_xp.language.files import Files
+from ddsl_xp.model.model import Model, Origin
+from ddsl_xp.model.numbers import Recipe
+from ddsl_xp.model.structure import Structure
+from ddsl_xp.reading.assembly import assemble
+from ddsl_xp.reading.sources import gather, locate
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+LIBRARY = _PACKAGE / "stages" if (_PACKAGE / "stages").is_dir() else _PACKAGE.parents[1] / "stages"
+
+
+def bundled_models() -> list[str]:
+    """The names of the models that ship with the library."""
+    return sorted(path.parent.name for path in LIBRARY.glob("models/*/model.yaml"))
+
+
+def load(source: str | os.PathLike) -> Model:
+    """The model of this bundled name, in this folder, or in this model.yaml."""
+    reader = Reader(Files(LIBRARY.as_posix()))
+    path = Path(source).expanduser().resolve().as_posix()
+    found = path if reader.files.exists(path) else locate(reader, path)
+    if found is None and isinstance(source, str) and source in bundled_models():
+        found = locate(reader, f"{LIBRARY.as_posix()}/models/{source}")
+    if found is None:
+        hint = suggestion(str(source), bundled_models())
+        raise ModelError(f"`{source}` is not a model.yaml, a model's folder or a bundled model{hint}")
+    structure, recipe = assemble(gather(reader, found))
+    return Model(structure, recipe, Origin(found, reader.files.library, tuple(reader.files.contents.items()), _reopen), {})
+
+
+@lru_cache(maxsize=8)
+def _read_saved(path: str, library: str, files: tuple[tuple[str, bytes], ...]) -> tuple[Structure, Recipe]:
+    return assemble(gather(Reader(Files(library, dict(files))), path))
+
+
+def _reopen(path: str, library: str, files: tuple[tuple[str, bytes], ...], overrides: Mapping[str, Any]) -> Model:
+    return Model(*_read_saved(path, library, files), Origin(path, library, files, _reopen), overrides)
+
+
+def to_document(model: Model) -> dict[str, Any]:
+    """The whole model as plain data for JSON: every file that it was read from, and the values set since."""
+    origin = model.origin
+    files = {path: base64.b64encode(data).decode() for path, data in origin.files}
+    return {"path": origin.path, "library": origin.library, "files": files, "overrides": model.plain_overrides()}
+
+
+def from_document(document: Mapping[str, Any]) -> Model:
+    files = tuple((path, base64.b64decode(text)) for path, text in document["files"].items())
+    return _reopen(document["path"], document["library"], files, document["overrides"])

@@ -1,0 +1,145 @@
+"""The declarations `@def`, `@in` and `@dist`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import sympy as sp
+
+from ddsl_xp.errors import ModelError, Where, suggestion
+from ddsl_xp.language.documents import Node
+from ddsl_xp.language.grammar import Line, Tree, expression, parse, plain
+from ddsl_xp.model.numbers import Distribution, Domain, Recipe
+from ddsl_xp.model.processes import RULES
+from ddsl_xp.model.structure import FiniteSet, Interval
+from ddsl_xp.reading.equations import Context
+
+INDEX = FiniteSet("Z+")
+"""The states of a Markov chain, until the connections show which chain."""
+_STANDARD = {"R": "(-inf, inf)", "R+": "[0, inf)", "R++": "(0, inf)", "Z": "(-inf, inf)", "Z+": "[0, inf)"}
+_ARGUMENTS = {"Normal": (2,), "LogNormal": (2,), "Discrete": (2,), "DiscreteMarkov": (1, 2)}
+
+
+class Declaration(NamedTuple):
+    space: str | None
+    distribution: Distribution | None
+    where: Where
+
+
+def number(x: float, where: Where) -> Line:
+    return Line(Tree("number", x), where)
+
+
+class Spaces:
+    """One stage's named spaces."""
+
+    def __init__(self, node: Node, recipe: Recipe) -> None:
+        self._recipe = recipe
+        self._named = {
+            name: Declaration(plain(each.text(f"the space `{name}`")).strip().removeprefix("@def").strip(), None, each.where)
+            for name, each in node.entries("`spaces`").items()
+        }
+
+    def declaration(self, name: str, node: Node) -> Declaration:
+        if isinstance(node.value, dict):
+            parts = dict(node.value)
+            kind = parts.pop("@dist", Node("", node.where)).word("`@dist`")
+            arguments = tuple(expression(each, "an argument") for each in parts.values())
+            return Declaration(None, _distribution(kind, arguments, node.where), node.where)
+        space = distribution = None
+        for each in node.value if isinstance(node.value, list) else [node]:
+            text = plain(each.text(f"the declaration of `{name}`")).strip()
+            if text.startswith("@in"):
+                space = text[3:].strip()
+            elif text.startswith("@dist"):
+                distribution = _called(Line(parse(text[5:], each.where), each.where))
+            else:
+                raise ModelError(f'declare `{name}` as "@in SPACE" or, for a shock, "@dist ..."', each.where)
+        return Declaration(space, distribution, node.where)
+
+    def _resolved(self, declaration: Declaration) -> tuple[str, Where]:
+        text, where, seen = declaration.space or "R", declaration.where, set()
+        while text in self._named and text not in seen:
+            seen.add(text)
+            text, where = self._named[text].space or "", self._named[text].where
+        return text, where
+
+    def _ends(self, text: str, where: Where) -> Domain | None:
+        whole, text = text in ("Z", "Z+"), _STANDARD.get(text.replace("_", ""), text)
+        if not re.fullmatch(r"[\[(].*[\])]", text, re.DOTALL):
+            return None
+        ends = parse(f"[{text[1:-1]}]", where)
+        if ends.kind != "list" or len(ends.children) != 2:
+            raise ModelError(f"the interval {text} needs two ends; write a finite set in braces", where)
+        return Domain(Line(ends.children[0], where), Line(ends.children[1], where), text[0] == "(", text[-1] == ")", whole)
+
+    def domain(self, declaration: Declaration) -> Domain | None:
+        return self._ends(*self._resolved(declaration))
+
+    def space(self, declaration: Declaration, context: Context) -> Interval | FiniteSet:
+        text, where = self._resolved(declaration)
+        if ends := self._ends(text, where):
+            if ends.whole:
+                return INDEX
+            low, high = context.translate(ends.low), context.translate(ends.high)
+            if low.is_Number and high.is_Number and low >= high:
+                raise ModelError(f"the interval {text} is empty", where)
+            return Interval(None if low == -sp.oo else low, None if high == sp.oo else high, ends.low_open, ends.high_open)
+        key, labels = re.sub(r"\s+", "", text), ()
+        if text.startswith("{") and text.endswith("}"):
+            tree = parse(f"[{text[1:-1]}]", where)
+            members = tree.children
+            if members and all(x.kind == "name" for x in members) and any(x.value not in context.parameters for x in members):
+                labels = tuple(x.value for x in members)
+                tree = Tree("list", None, tuple(Tree("number", float(i)) for i in range(len(members))))
+            lines: tuple[Tree, ...] = (tree,)
+            if len(members) in (3, 4) and members[-2].kind == "ellipsis":
+                second = members[1] if len(members) == 4 else Tree("sum", ("+",), (members[0], Tree("number", 1.0)))
+                lines = (members[0], second, members[-1])
+        else:
+            lines = (parse(text, where),)
+            if lines[0].kind == "name" and text not in context.parameters:
+                raise ModelError(f"unknown space `{text}`{suggestion(text, [*self._named, *_STANDARD])}", where)
+        self._recipe.sets.setdefault(key, tuple(Line(each, where) for each in lines))
+        return FiniteSet(key, labels)
+
+
+def index_set(recipe: Recipe, matrix: Line, name: str) -> FiniteSet:
+    """The set {0, ..., n - 1} of a chain whose space is not stated."""
+    key = f"{{states of {name}}}"
+    recipe.sets.setdefault(key, (Line(Tree("call", "states", (_at_start(matrix.tree),)), matrix.where),))
+    return FiniteSet(key)
+
+
+def _at_start(tree: Tree) -> Tree:
+    if tree.kind == "name":
+        return Tree("number", 0.0) if tree.value == "t" else tree
+    return tree._replace(children=tuple(_at_start(x) if isinstance(x, Tree) else x for x in tree.children))
+
+
+def _called(line: Line) -> Distribution:
+    tree, where = line
+    if tree.kind != "call":
+        raise ModelError("write a distribution as `Normal(mean, sd)`", where)
+    named: Mapping[str, Tree] = {x.children[0].value: x.children[1] for x in tree.children if x.kind == "equation"}
+    found = _distribution(tree.value, tuple(Line(x, where) for x in tree.children if x.kind != "equation"), where)
+    for key in named:
+        if key not in ("n", "rule") or "Normal" not in found.kind:
+            raise ModelError(f"{found.kind} has no option `{key}`; Normal and LogNormal take `n` and `rule`", where)
+    rule = str(named["rule"].value) if "rule" in named else found.rule
+    if rule not in RULES:
+        raise ModelError(f"unknown rule `{rule}`{suggestion(rule, RULES)}", where)
+    return found._replace(nodes=Line(named["n"], where) if "n" in named else None, rule=rule)
+
+
+def _distribution(kind: str, arguments: tuple[Line, ...], where: Where) -> Distribution:
+    kind = "DiscreteMarkov" if kind == "MarkovChain" else kind
+    if kind not in _ARGUMENTS:
+        raise ModelError(f"unknown distribution `{kind}`{suggestion(kind, _ARGUMENTS)}", where)
+    if len(arguments) not in _ARGUMENTS[kind]:
+        raise ModelError(f"{kind} takes {' or '.join(map(str, _ARGUMENTS[kind]))} arguments, not {len(arguments)}", where)
+    return Distribution(kind, arguments)
+
+

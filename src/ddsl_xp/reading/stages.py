@@ -1,0 +1,298 @@
+"""One stage, from its symbols and equations."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+
+import sympy as sp
+
+from ddsl_xp.errors import ModelError, Where, suggestion
+from ddsl_xp.language.documents import Node
+from ddsl_xp.language.grammar import Line, statements
+from ddsl_xp.model.numbers import Recipe
+from ddsl_xp.model.structure import Branch, Declared, FiniteSet, Interval, Shock, Stage, Variable
+from ddsl_xp.model.symbols import DECISION_VALUE, Expect, continuation, variable
+from ddsl_xp.reading.bellman import Values, expectations, operator, require_averaged, split_block
+from ddsl_xp.reading.declared import LABELS, read_declared
+from ddsl_xp.reading.equations import Context, Function, perch_of, read_functions
+from ddsl_xp.reading.spaces import INDEX, Declaration, Spaces, index_set
+
+_KEYS = ("name", "description", "kind", "branch_control", "symbols", "equations", "dolo_plus")
+_SYMBOLS = (
+    *("spaces", "prestate", "prestates", "states", "poststates", "controls", "exogenous", "functions"),
+    *("values", "values_marginal", "shadow_value", "parameters", "settings"),
+)
+_EQUATIONS = (
+    *("arvl_to_dcsn_transition", "dcsn_to_cntn_transition", "cntn_to_dcsn_transition"),
+    *("cntn_to_dcsn_mover", "dcsn_to_arvl_mover"),
+)
+Known = dict[tuple[str, str], sp.Expr]
+
+
+def mover_key(key: str) -> str:
+    return re.sub(r"_(opr|builder)\b", "_mover", key)
+
+
+def _known(variables: Mapping[str, Variable], *tags: str) -> Known:
+    return {(name, tag): each.symbol for name, each in variables.items() for tag in tags}
+
+
+class StageReader:
+    def __init__(self, key: str, node: Node, recipe: Recipe, functions: Mapping[str, Function]) -> None:
+        self.key, self.where, self.recipe = key, node.where, recipe
+        self.top = node.entries(f"the stage `{key}`", _KEYS)
+        self.symbols = self._part(self.top, "symbols").entries("`symbols`", _SYMBOLS)
+        written = self._part(self.top, "equations")
+        renamed = {mover_key(name): each for name, each in written.entries("`equations`").items()}
+        if len(renamed) < len(written.entries("`equations`")):
+            raise ModelError("a mover is given twice: `_mover`, `_opr` and `_builder` mean the same", written.where)
+        self.equations = Node(renamed, written.where).entries("`equations`", _EQUATIONS)
+        self.spaces = Spaces(self._part(self.symbols, "spaces"), recipe)
+        own = read_functions(self._part(self.symbols, "functions").entries("`functions`"))
+        self.context = Context(recipe.entries, {**own, **functions})
+        names = self._part(self.symbols, "values").entries("`values`")
+        self.value_names = {re.sub(r"(_cntn|_arvl|_dcsn)?(\[.*)?$", "", name) for name in names} or {"V"}
+        self.shock_variables: dict[str, Variable] = {}
+        self.declarations: dict[tuple[str, ...], Declaration] = {}
+
+    def _part(self, entries: Mapping[str, Node], key: str) -> Node:
+        return entries.get(key, Node("", self.where))
+
+    def _variables(self, node: Node, tag: str, known: Known) -> dict[str, Variable]:
+        entries = node.entries("a group of variables")
+        context = replace(self.context, variables=known)
+        variables = {}
+        for name, each in entries.items():
+            if not name.isidentifier() or name == "t" or name in self.value_names:
+                raise ModelError(f"`{name}` cannot name a variable", each.where)
+            space = self.spaces.space(self.spaces.declaration(name, each), context)
+            variables[name] = Variable(name, variable(name, tag), space, each.where)
+        return variables
+
+    def _parameters(self) -> None:
+        for group in ("parameters", "settings"):
+            node = self._part(self.symbols, group)
+            listed = node.value if isinstance(node.value, dict) else {x.word(group): x for x in node.items(f"`{group}`")}
+            for name, each in listed.items():
+                if name in self.recipe.entries and isinstance(node.value, dict) and not each.is_empty:
+                    domain = self.spaces.domain(self.spaces.declaration(name, each))
+                    self.recipe.domains += [(name, domain)] if domain else []
+
+    def _shocks(self) -> None:
+        for key, node in self._part(self.symbols, "exogenous").entries("`exogenous`").items():
+            names, declaration = tuple(re.findall(r"\w+", key)), self.spaces.declaration(key, node)
+            kind = declaration.distribution.kind if declaration.distribution else None
+            if not names or (len(names) > 1 and kind not in ("Normal", "LogNormal")):
+                raise ModelError("only Normal and LogNormal draw several variables jointly", node.where)
+            self.declarations[names] = declaration
+            for name in names:
+                space = self.spaces.space(declaration, self.context)
+                if declaration.distribution and kind == "DiscreteMarkov" and (space == INDEX or not declaration.space):
+                    space = index_set(self.recipe, declaration.distribution.arguments[0], f"{self.key}.{name}")
+                elif space == INDEX or (kind in ("Normal", "LogNormal")):
+                    space = Interval()
+                elif kind == "DiscreteMarkov" and not isinstance(space, FiniteSet):
+                    raise ModelError(f"`{name}` is drawn as an index, so its space must be {{0, ..., n - 1}}", node.where)
+                self.shock_variables[name] = Variable(name, variable(name, "~"), space, node.where)
+
+    def _drawn(self, lines: list[Line], givens: Mapping[str, Variable]) -> tuple[Shock, ...]:
+        """The shocks that a mover takes its expectation over."""
+        shocks: dict[tuple[str, ...], Shock] = {}
+        for line in lines:
+            for name, given in expectations(line.tree, self.context).items():
+                names = next((names for names in self.declarations if name in names), None)
+                if names is None:
+                    raise ModelError(f"`{name}` is not under `exogenous`{suggestion(name, self.shock_variables)}", line.where)
+                _, distribution, where = self.declarations[names]
+                if distribution is None:
+                    raise ModelError(f'the shock `{name}` has no distribution; give it one with "@dist ..."', where)
+                if names in shocks:
+                    continue
+                for used in (each for argument in distribution.arguments for each in argument.tree.names()):
+                    if used in givens and used not in self.recipe.entries:
+                        cause = f"a distribution cannot depend on `{used}`; put it in the transition, or branch by nature"
+                        raise ModelError(cause, where)
+                condition = None
+                if distribution.kind == "DiscreteMarkov":
+                    condition = self._condition(self.shock_variables[name], given, givens, line.where)
+                shocks[names] = Shock(", ".join(names), tuple(self.shock_variables[n] for n in names), where, condition)
+                self.recipe.distributions[shocks[names]] = distribution
+        return tuple(shocks.values())
+
+    def _condition(self, drawn: Variable, given: list[str], givens: Mapping[str, Variable], where: Where) -> Variable:
+        finite = {name: each for name, each in givens.items() if isinstance(each.space, FiniteSet)}
+        found = [finite[name] for name in given if name in finite]
+        if len(found) != 1:
+            found = [each for each in found or ([] if given else finite.values()) if each.space in (drawn.space, INDEX)]
+        if len(found) != 1:
+            raise ModelError(
+                f"the Markov shock `{drawn.name}` needs its last value as one finite state, named as in "
+                f"`E_{{{drawn.name}|{drawn.name}_pre}}`",
+                where,
+            )
+        if found[0].space == INDEX:
+            found[0].space = drawn.space
+        return found[0]
+
+    def _transition(
+        self, node: Node, targets: Mapping[str, Variable], tag: str, context: Context, passing: Known
+    ) -> dict[str, sp.Expr]:
+        moved: dict[str, sp.Expr] = {}
+        for line in statements(node, "a transition"):
+            if line.tree.kind != "equation" or line.tree.children[0].kind != "name":
+                raise ModelError("each line of a transition must be `name = expression`", line.where)
+            (left, right), where = line.tree.children, line.where
+            name = perch_of(left, targets)[0]
+            if name in moved:
+                raise ModelError(f"`{name}` is set twice", where)
+            if name in targets:
+                moved[name] = context.translate(Line(right, where))
+                context = replace(context, variables={(name, ""): moved[name], **context.variables, (name, tag or "="): moved[name]})
+            elif left.children[0] or not any(name in each.tree.names() for each in statements(node, "") if each != line):
+                raise ModelError(f"`{name}` is not a variable of the next perch{suggestion(name, targets)}", where)
+            else:
+                context = context.defining(name, right)
+        for name, target in targets.items():
+            if name not in moved and (name, "") not in passing:
+                raise ModelError(f"no transition sets `{name}`, and nothing of that name passes through", target.where)
+        return {name: moved[name] if name in moved else passing[name, ""] for name in targets}
+
+    def _mover(self, key: str, default: str) -> tuple[list[Line], dict[str, Node]]:
+        node = self._part(self.equations, key)
+        parts = node.entries(key, ("Bellman", *LABELS)) if isinstance(node.value, dict) else {"Bellman": node}
+        lines = statements(parts.pop("Bellman", Node("", node.where)), "a Bellman block")
+        if not lines and not default:
+            raise ModelError(f"the stage `{self.key}` needs a Bellman line under {key}", node.where)
+        return lines or statements(Node(default, node.where), ""), parts
+
+    def _poststates(self, known: Known) -> tuple[dict[str, dict[str, Variable]], dict[str, Node]]:
+        """Each branch's poststates, and its transition."""
+        node, moves = self._part(self.symbols, "poststates"), self._part(self.equations, "dcsn_to_cntn_transition")
+        entries = node.entries("`poststates`")
+        kind = self.top["kind"].word("`kind`") if "kind" in self.top else ""
+        if kind not in ("", "branching", "sequential"):
+            raise ModelError(f"unknown kind `{kind}`; did you mean `branching`?", self.top["kind"].where)
+        if kind == "branching" or any(isinstance(each.value, dict) for each in entries.values()):
+            groups, transitions = entries, moves.entries("the transition of a branching stage", entries)
+        else:
+            groups, transitions = ({"": node} if entries else {}), {"": moves}
+        poststates = {}
+        for label, group in groups.items():
+            own: Known = {(name, tag): variable(name, ">") for name in group.entries("a branch") for tag in ("", ">")}
+            poststates[label] = self._variables(group, ">", {**own, **known})
+        return poststates, transitions
+
+    def read(self) -> Stage:
+        self._parameters()
+        self._shocks()
+        name = min(self.value_names)
+        prestates = self._variables(self.symbols.get("prestates") or self._part(self.symbols, "prestate"), "<", {})
+        states = self._variables(self._part(self.symbols, "states"), "", {})
+        controls = self._variables(self._part(self.symbols, "controls"), "", _known(states, ""))
+        for clash in controls.keys() & states.keys():
+            raise ModelError(f"`{clash}` is both a state and a control", controls[clash].where)
+
+        arrival_lines, arrival_extras = self._mover("dcsn_to_arvl_mover", f"{name}[<] = {name}")
+        lines, extras = self._mover("cntn_to_dcsn_mover", "")
+        arrival_shocks = self._drawn(arrival_lines, prestates)
+        early = {v.name: v for shock in arrival_shocks for v in shock.variables}
+        # An arrival shock or a prestate that later equations read, though `states` omits it, is a state too.
+        moves = self._part(self.equations, "dcsn_to_cntn_transition")
+        blocks = moves.value.values() if isinstance(moves.value, dict) else [moves]
+        later = [*lines, *(line for block in blocks for line in statements(block, "a transition"))]
+        read = {n for line in later for side in line.tree.children[1:] if side for n in side.names()}
+        for source in (*early.values(), *prestates.values()):
+            if source.name not in states and source.name not in controls and (source.name in read or "states" not in self.symbols):
+                states[source.name] = replace(source, symbol=variable(source.name))
+        decision_shocks = self._drawn(lines, {**states, **controls})
+        late = {v.name: v for shock in decision_shocks for v in shock.variables}
+        for both in early.keys() & late.keys():
+            raise ModelError(f"the shock `{both}` is drawn both before and after the decision", lines[0].where)
+        unused = {n: v for n, v in self.shock_variables.items() if n not in early and n not in late}
+
+        before = {**_known(unused, ""), **_known(prestates, "", "<"), **_known(early, "")}
+        context = replace(self.context, variables=before)
+        arrival = self._transition(self._part(self.equations, "arvl_to_dcsn_transition"), states, "", context, before)
+        values = Values(self.value_names, None, {n: v.symbol for n, v in early.items()})
+        arriving = replace(context, variables={**{(n, ""): x for n, x in arrival.items()}, **before}, special=values)
+        arriving, line, _ = split_block(arrival_lines, arriving, self.value_names, arrival_lines[0].where)
+        arrival_value = arriving.translate(line)
+        drawn = [v.symbol for v in early.values()]
+        random = [*drawn, *([DECISION_VALUE] if drawn and any(x.has(*drawn) for x in arrival.values()) else [])]
+        require_averaged(arrival_value, random, line.where)
+
+        now = {**_known(unused, ""), **_known(late, "", ">"), **_known(states, ""), **_known(controls, "")}
+        poststates, transitions = self._poststates(now)
+        context, branches = replace(self.context, variables=now), {}
+        for label, targets in poststates.items():
+            node = transitions.get(label, Node("", self.where))
+            branches[label] = Branch(targets, self._transition(node, targets, ">", context, {**now, **_known(late, "")}), node.where)
+        after = {key: symbol for targets in poststates.values() for key, symbol in _known(targets, "", ">").items()}
+        values = Values(self.value_names, list(branches), {})
+        context = replace(context, variables={**after, **now, **{k: x for k, x in after.items() if k[1]}}, special=values)
+        context, line, policies = split_block(lines, context, self.value_names, lines[0].where)
+        stage = Stage(self.key, line.where, prestates, states, controls, arrival_shocks, arrival, arrival_value, decision_shocks, branches, ())
+        stage = self._decision(stage, line, context)
+        for shock in unused.values():
+            if any(x.has(shock.symbol) for x in stage.equations()):
+                raise ModelError(f"the shock `{shock.name}` is used, but no `E_{{{shock.name}}}` says when it is drawn", shock.where)
+
+        declared = [
+            Declared("argmax", each.where, stage.objectives[0], context.translate(Line(each.tree.children[0], each.where)))
+            for each in policies
+            if len(stage.objectives) == len(each.tree.children) == 1
+        ]
+        if "cntn_to_dcsn_transition" in self.equations:
+            extras.setdefault("cntn_to_dcsn_transition", self.equations["cntn_to_dcsn_transition"])
+        for parts, inside, is_arrival in ((extras, context, False), (arrival_extras, arriving, True)):
+            declared += [x for label, node in parts.items() for x in read_declared(stage, label, node, inside, is_arrival)]
+        return replace(stage, declared=tuple(declared))
+
+    def _decision(self, stage: Stage, line: Line, context: Context) -> Stage:
+        """The stage with its objectives, and with who picks its branch."""
+        kind, over, _ = operator(line.tree, context) or ("", [], [])
+        trees, over = (line.tree.children, over) if kind == "max" else ((line.tree,), [])
+        for name in sorted(set(over) ^ set(stage.controls)):
+            if name in over:
+                raise ModelError(f"`{name}` is not under `controls`{suggestion(name, stage.controls)}", line.where)
+            if getattr(stage.controls[name].space, "labels", ()) != tuple(stage.branches) or len(trees) > 1:
+                raise ModelError(f"the Bellman line does not maximise over the control `{name}`", line.where)
+        objectives = [context.translate(Line(tree, line.where)) for tree in trees]
+        labels, branches = list(stage.branches), stage.branches
+        drawn = [v.symbol for shock in stage.decision_shocks for v in shock.variables]
+        for label, branch in branches.items():
+            random = [branch.poststates[name].symbol for name, x in branch.transition.items() if drawn and x.has(*drawn)]
+            for objective in objectives:
+                require_averaged(objective, [*drawn, *random, *([continuation(label)] if random else [])], line.where)
+        picker = next((n for n, v in stage.controls.items() if any(labels) and set(getattr(v.space, "labels", ())) == set(labels)), None)
+        controls = {name: each for name, each in stage.controls.items() if name != picker}
+        who = self.top["branch_control"].word("`branch_control`") if "branch_control" in self.top else "agent"
+        if who not in ("agent", "nature"):
+            raise ModelError("`branch_control` is `agent` or `nature`", self.top["branch_control"].where)
+        if any(labels) and who == "agent":
+            if picker is None or len(objectives) != len(labels):
+                cause = f'a branching stage needs a control "@in {{{", ".join(labels)}}}", and one term in its maximum for each branch'
+                raise ModelError(cause, line.where)
+            named = [[label for label in labels if x.has(continuation(label))] for x in objectives]
+            order = [found[0] if found else label for found, label in zip(named, labels, strict=True)]
+            if sorted(order) != sorted(labels) or any(len(found) > 1 for found in named):
+                raise ModelError("each term of the maximum must hold the value of its own branch alone", line.where)
+            objectives = [objectives[order.index(label)].xreplace({variable(picker): sp.Integer(i)}) for i, label in enumerate(labels)]
+            return replace(stage, controls=controls, objectives=tuple(objectives), branch_control=picker)
+        if len(objectives) != 1:
+            raise ModelError("the maximum takes one expression, unless the agent picks a branch", line.where)
+        if any(labels):
+            branches = {label: replace(branches[label], chance=x) for label, x in _chances(objectives[0], labels, line.where).items()}
+        return replace(stage, controls=controls, objectives=tuple(objectives), branches=branches)
+
+
+def _chances(objective: sp.Expr, labels: list[str], where: Where) -> dict[str, sp.Expr]:
+    """The weight of each branch's value, without a factor such as the discount factor that all of them share."""
+    flat = objective.replace(Expect, lambda x: x)
+    weights = [sp.diff(flat, continuation(label)) for label in labels]
+    if any(weight.has(*map(continuation, labels)) or weight == 0 for weight in weights):
+        raise ModelError("where nature picks the branch, the value must be a weighted sum of every branch's", where)
+    shared = set.intersection(*({f for f in sp.Mul.make_args(weight) if not f.is_number} for weight in weights))
+    return {label: weight / sp.Mul(*shared) for label, weight in zip(labels, weights, strict=True)}
