@@ -1,0 +1,17 @@
+"""Dynamic programs written as YAML stages, solved on NumPy, PyTorch or CuPy."""
+
+from ddsl_xp.analysis.jacobian import Jacobian, jacobian
+from ddsl_xp.analysis.transition import transition
+from ddsl_xp.calculus.check import Finding, check
+from ddsl_xp.errors import BackendError, ConvergenceError, ModelError, ModelWarning
+from ddsl_xp.kernels.envelope import upper_envelope
+from ddsl_xp.kernels.interpolation import interpolate
+from ddsl_xp.model.model import Model
+from ddsl_xp.population.cohort import push_forward
+from ddsl_xp.population.law import LawOfMotion, law_of_motion
+from ddsl_xp.population.panel import Panel, simulate
+from ddsl_xp.population.population import Population
+from ddsl_xp.population.stationary import stationary
+from ddsl_xp.reading.loading import bundled_models, load
+from ddsl_xp.results.solution import Solution
+from ddsl_xp.solving import solve

@@ -1,7 +1,7 @@
 """Array libraries. Nothing outside this package names one."""
 
 from ddsl_xp.backends.base import Array, Backend, Shape, joint_shape
-from ddsl_xp.backends.registry import BACKENDS, backend_of, get_backend, to_host
+from ddsl_xp.backends.registry import BACKENDS, adopt, backend_of, get_backend, to_host
 from ddsl_xp.backends.sorted_rows import SortedRows, Spline
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "Shape",
     "SortedRows",
     "Spline",
+    "adopt",
     "backend_of",
     "get_backend",
     "joint_shape",

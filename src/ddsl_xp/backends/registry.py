@@ -96,3 +96,10 @@ def to_host(x: Array) -> np.ndarray:
     if isinstance(x, np.ndarray | np.generic) or not hasattr(x, "device"):
         return np.asarray(x)
     return backend_of(x).to_host(x)
+
+
+def adopt(backend: Backend, x: Any) -> Array:
+    """A user's numbers on a backend. Those of another library go by way of the host, and lose any gradient."""
+    items = x if isinstance(x, list | tuple) else [x]
+    foreign = any(hasattr(item, "device") and backend_of(item).name != backend.name for item in items)
+    return backend.asarray(to_host(x) if foreign else x)

@@ -60,6 +60,12 @@ class Scope:
         scope.t = t
         return scope
 
+    def without_gradients(self) -> Scope:
+        if not self.tracking:
+            return self
+        with self.backend.gradients(False):
+            return Scope(self.backend, self.members, self.size is not None).at(self.t)
+
     def keep(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
         """The result of `make`, computed once for all periods, and with its gradient if the solve has one."""
         try:

@@ -73,10 +73,11 @@ def fixed_point(
     tolerance: float,
     max_steps: int,
     report: Callable[[int, float], None] | None = None,
+    cautious: bool = True,
 ) -> tuple[Array, Convergence]:
     """Iterate `step` on a finite 1-D array. `weigh(x)` gives the weights that make errors near `x` relative.
 
-    `step` may refuse a mixed point by returning None, or change the array's length, which starts afresh.
+    `step` may refuse a mixed point by returning None. Unless `cautious`, it is known to be stable.
 
     A small step proves little when the contraction is slow. So the distance left is taken as the last step times
     the greatest ratio seen between an earlier point's distance from here and its own step.
@@ -93,11 +94,6 @@ def fixed_point(
         stepped = step(x)
         if stepped is None:
             x, plain_until = image, count + WARM_UP
-            mixer.clear()
-            continue
-        if stepped.shape != x.shape:
-            x = image = stepped
-            weights, landmarks, moves, best, plain_until = weigh(x), [], [], math.inf, count + WARM_UP
             mixer.clear()
             continue
         image, mixing = stepped, count > plain_until
@@ -124,7 +120,7 @@ def fixed_point(
         if not mixing:
             # Mixing would also find a fixed point that repels, so it waits until the steps themselves shrink.
             moves = [*moves[-4:], size(image - x)]
-            if count == plain_until and moves[-1] >= moves[0]:
+            if cautious and count == plain_until and moves[-1] >= moves[0]:
                 plain_until += 1
             best, best_at = error, count
         elif error < best:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddsl_xp.backends import Array, Backend, to_host
+from ddsl_xp.backends import Array, Backend, adopt
 from ddsl_xp.errors import ModelError, Where, suggestion
 from ddsl_xp.language.grammar import Line, Tree
 from ddsl_xp.model import processes
@@ -71,7 +71,7 @@ class Draws(NamedTuple):
 class Numbers:
     def __init__(self, recipe: Recipe, overrides: Mapping[str, Any], backend: Backend) -> None:
         self._recipe, self.backend = recipe, backend
-        self._values: dict[str, Any] = {name: self._given(value) for name, value in overrides.items()}
+        self._values: dict[str, Any] = {name: adopt(backend, value) for name, value in overrides.items()}
         self._pending: list[str] = []
         self._draws: dict[tuple[Shock, int], Draws] = {}
         self.calculator = calculator = Calculator(backend, self._lookup)
@@ -84,9 +84,6 @@ class Numbers:
         self.grids = {key: self._grid(key, lines) for key, lines in recipe.grids.items()}
         self.lengths = tuple(line and calculator.count(line, "the horizon", 1, MAX_PERIODS) for line in recipe.lengths)
         self.newborns = {name: self._discrete(calculator, *lines) for name, lines in recipe.newborns.items()}
-
-    def _given(self, value: Any) -> Array:
-        return self.backend.asarray(value if self.backend.name == "torch" else to_host(value))
 
     def _lookup(self, name: str) -> Any:
         entries = self._recipe.entries
@@ -147,6 +144,14 @@ class Numbers:
         if points.ndim != 1 or points.size < 2 or not (np.diff(points) > 0).all() or not np.isfinite(points).all():
             raise ModelError(f"{what} must have at least 2 finite points, each above the one before", where)
         return points
+
+    def grid_setting(self, key: str, end: str) -> str:
+        """What a user changes to move a grid's `min` or `max`, for a message."""
+        lines = self._recipe.grids.get(key, ())
+        line = lines[end == "max" and len(lines) > 1] if lines else None
+        if line and line.tree.kind == "name":
+            return f"the setting `{line.tree.value}`"
+        return f"its {end}" + (f" ({line.where})" if line else "")
 
     def draws(self, shock: Shock, t: int) -> Draws:
         distribution = self._recipe.distributions[shock]

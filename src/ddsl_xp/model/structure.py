@@ -115,6 +115,10 @@ class Stage:
         after = [v for branch in self.branches.values() for v in branch.poststates.values()]
         return [*self.prestates.values(), *self.states.values(), *self.controls.values(), *drawn, *after]
 
+    def finite(self) -> dict[str, str]:
+        """The set of each finite variable, by symbol name."""
+        return {v.symbol.name: v.space.key for v in self.variables() if isinstance(v.space, FiniteSet)}
+
     def equations(self) -> list[sp.Expr]:
         moves = [x for branch in self.branches.values() for x in branch.transition.values()]
         return [*self.arrival.values(), self.arrival_value, *moves, *self.objectives]

@@ -1,1 +1,1 @@
-
+"""Populations and panels: the forward side of the stage solvers."""

@@ -1,1 +1,1 @@
-
+"""Solutions, and what users take from them: arrays, files and pictures."""

@@ -56,7 +56,6 @@ class Axis:
         ends = tuple(end if end is not None and is_constant(end) else None for end in ends)
         self._ages = any(end is not None and end.has(PERIOD) for end in ends)
         self._ends = Formula([-math.inf if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]], {})
-        self.has_grid = variable.grid is not None or None not in ends
 
     def size(self, scope: Scope) -> int:
         return scope.set(self.set).shape[0] if self.set else self.grid(scope).size
@@ -120,6 +119,13 @@ class Layout:
             position = scope.counting(axis.size(scope), ndim - 1 - i)
             points[axis.name] = position if axis.set else axis.grid(scope).at(points, position)
         return points
+
+    def coordinates(self, scope: Scope) -> dict[str, np.ndarray]:
+        """The values along each axis, on the host: the first member's, in a batch."""
+        return {
+            axis.variable.name: scope.host_set(axis.set) if axis.set else scope.backend.to_host(axis.grid(scope).nodes[0, :])
+            for axis in self.axes
+        }
 
     def corners(self, scope: Scope, points: Points) -> list[Corner]:
         """The nodes around each point, with multilinear weights. Beyond the grid, the nearest edge has them all."""

@@ -192,9 +192,11 @@ class Move(Node):
         for way, (own, part) in zip(self.ways, parts, strict=True):
             reached, _ = way.transition.apply(scope, own)
             if way.decision is not None:
-                way.decision.forward(period, reached, part, carrier)
+                way.decision.forward(period, reached, carrier.record(self.stage, "states", reached, part), carrier)
                 continue
             part = carrier.record(self.stage, f"continuation:{way.label}", reached, part)
+            if part is None:
+                continue
             link = period.links[self.stage.key, way.label]
             arriving, _ = linked(scope, way.transition.targets, link, period.plan.stages[link.stage], reached)
             if link.next_period:

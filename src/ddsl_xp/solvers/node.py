@@ -41,7 +41,7 @@ class Carrier(Protocol):
         """The flow gathered onto a grid, if that keeps it small."""
 
     def record(self, stage: Stage, perch: str, points: Points, flow: Any) -> Any:
-        """Note who passes a perch, and give the flow on."""
+        """Note who passes a perch, and give the flow on, or None if it stops there."""
 
     def leave(self, stage: str, points: Points, flow: Any) -> None:
         """Hand the flow to a stage of the next period."""

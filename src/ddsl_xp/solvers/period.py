@@ -64,9 +64,24 @@ class Period:
         """The next period. One that repeats for ever follows itself."""
         return self._following or self
 
-    def followed_by(self, following: Period | None, scope: Scope | None = None) -> Period:
+    def solve(self) -> Period:
+        """One backward step, from the following period."""
+        assert self.phase is not None
+        self.following.prepare()
+        for node in self.plan.order(self.phase):
+            self.prepare()
+            self.states[node] = node.tabulate(self)
+        return self
+
+    def afresh(self, scope: Scope) -> Period:
+        """The same states, repeating for ever under other numbers."""
+        period = Period(self.plan, scope, self.phase, self.links)
+        period.states = self.states
+        return period
+
+    def followed_by(self, following: Period | None) -> Period:
         """The same solution before another next period."""
-        period = Period(self.plan, scope or self.scope, self.phase, self.links, following, self._tables)
+        period = Period(self.plan, self.scope, self.phase, self.links, following, self._tables)
         period.states, period._token = self.states, self._token
         return period
 
@@ -78,7 +93,7 @@ class Period:
                 return node.build(scope, state)
 
         size = 0 if scope.tracking else math.prod(state["value"].shape)
-        return self._tables.get((self._token, node), size, build, len(self.plan.tabulating))
+        return self._tables.get((self._token, node), size, build, 2 * len(self.plan.tabulating))
 
     def prepare(self) -> None:
         """Build the tables now, on all threads, rather than inside one block of a look-up."""

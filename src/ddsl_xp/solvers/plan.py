@@ -27,6 +27,7 @@ from ddsl_xp.model.symbols import DECISION_VALUE, Larger, Step, continuation
 from ddsl_xp.solvers.bounds import interval
 from ddsl_xp.solvers.discrete import Discrete, Fork, Pick
 from ddsl_xp.solvers.egm import Egm
+from ddsl_xp.solvers.layout import Axis, Layout
 from ddsl_xp.solvers.move import Move, Way
 from ddsl_xp.solvers.node import Node, Tabulating
 from ddsl_xp.solvers.search import Limits, Search
@@ -50,6 +51,7 @@ class Plan:
     def __init__(self, structure: Structure, unsuitable: dict[str, str]) -> None:
         self.stages, self.phases, self.demography = structure.stages, structure.phases, structure.demography
         self.unsuitable = unsuitable
+        self._layouts: dict[tuple[Variable, ...], Layout] = {}
         jumping = next((key for key, stage in self.stages.items() if _has_jump(stage, structure)), None)
         self.has_jumps = jumping is not None
         why_not = dict.fromkeys(self.stages if jumping else (), f"a jump in stage `{jumping}` makes values discontinuous")
@@ -71,8 +73,14 @@ class Plan:
             v.symbol.name for stage in self.stages.values() for v in stage.variables() if v.space in remembered
         }
         """The variables from which a Markov shock may be drawn. A block of work keeps their axes whole."""
-        self.is_smooth = not self.choices and not any(_has_kink(stage) for stage in self.stages.values())
+        self.may_fold = any(_has_kink(stage) for stage in self.stages.values())
+        self.is_smooth = not self.choices and not self.may_fold
         """Whether the model has neither a discrete choice nor a kink, from which several peaks could come."""
+
+    def layout(self, variables: Mapping[str, Variable]) -> Layout:
+        """The grid on which a population of these variables is held."""
+        key = tuple(variables.values())
+        return self._layouts.get(key) or self._layouts.setdefault(key, Layout(map(Axis, key)))
 
     def order(self, phase: Phase) -> list[Tabulating]:
         """A period's tables, each after those that it needs."""
@@ -110,7 +118,7 @@ class _Lowering:
     def __init__(self, stage: Stage, why_not_egm: str | None) -> None:
         self.stage = stage
         self.why_not_egm = "the model asks for it" if stage.method == "vfi" else why_not_egm
-        self.finite = {v.symbol.name: v.space.key for v in stage.variables() if isinstance(v.space, FiniteSet)}
+        self.finite = stage.finite()
         self.methods: list[str] = []
         self.tabulating: list[Tabulating] = []
         self.discrete: list[Discrete] = []

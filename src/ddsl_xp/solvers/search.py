@@ -76,7 +76,7 @@ class Search(Surface):
         shape = joint_shape(low, high, *points.values())
         return backend.expand(low, shape), backend.expand(xp.where(high < low, low, high), shape)
 
-    def _effort(self, period: Period) -> tuple[int, int, int]:
+    def effort(self, period: Period) -> tuple[int, int, int]:
         """Points in the first scan, peaks refined, and zooms: more where the objective may have several peaks."""
         plan, asked = period.plan, period.scope.setting("search_points")
         if plan.is_smooth:
@@ -92,7 +92,7 @@ class Search(Surface):
             return self.child.evaluate(period, {**points, self._name: x}, wrt)
 
         best = maximise(
-            backend, lambda x: at(x)[0], lambda x: at(x, self._name), backend.detach(low), backend.detach(high), *self._effort(period)
+            backend, lambda x: at(x)[0], lambda x: at(x, self._name), backend.detach(low), backend.detach(high), *self.effort(period)
         )
         if scope.tracking:
             scale = backend.detach(backend.xp.minimum(best - low, high - best))
@@ -115,7 +115,7 @@ class Search(Surface):
             return [best, value, *slopes]
 
         mesh = self.layout.mesh(scope)
-        best, *results = period.blockwise(solve, mesh, self._effort(period)[0] * self.child.fan_out(period))
+        best, *results = period.blockwise(solve, mesh, self.effort(period)[0] * self.child.fan_out(period))
         if backend.any(xp.isnan(results[0])):
             period.diagnose(lambda: period.evaluate(self.child, {**mesh, self._name: best}))
         return {**self.stored(period, results), "control": backend.flat(best)}

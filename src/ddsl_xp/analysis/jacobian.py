@@ -1,0 +1,149 @@
+"""Sequence-space Jacobians by the fake-news algorithm (Auclert, Bardóczy, Rognlie and Straub, 2021).
+
+One backward pass gives the change in behaviour at each distance from a shock, by differences of the stages' own
+backward step. Their effect on outputs and on the next distribution is one batched forward step.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ddsl_xp.analysis.transition import steady_period
+from ddsl_xp.backends import Array, to_host
+from ddsl_xp.calculus.scope import Scope
+from ddsl_xp.errors import ModelError, ModelWarning, suggestion
+from ddsl_xp.language.documents import normal
+from ddsl_xp.model.numbers import Numbers
+from ddsl_xp.population.law import LawOfMotion, entry_grids, newborn_mass, replaced
+from ddsl_xp.population.population import Population, Start, chosen_stages, recorded
+from ddsl_xp.population.stationary import stationary
+from ddsl_xp.results.solution import Solution
+from ddsl_xp.solvers.period import Period
+
+Output = tuple[Any, str]
+STEP = 1e-6
+"""The relative size of the differences."""
+
+
+class Jacobian(dict):
+    """`J[stage, name][input][t, s]`: the change in a population total in period `t` for one in `input` in period `s`."""
+
+    def to_sequence_jacobian(self, names: dict[Output, str] | None = None) -> Any:
+        """As that package's `JacobianDict`. An output is called by `names`, or by its variable in capitals."""
+        from sequence_jacobian import JacobianDict
+
+        called = {output: (names or {}).get(output, output[1].upper()) for output in self}
+        if len(set(called.values())) < len(called):
+            raise ValueError("two outputs have the same name; tell them apart with `names`")
+        return JacobianDict({called[key]: {name: to_host(x) for name, x in row.items()} for key, row in self.items()})
+
+
+def jacobian(
+    solution: Solution, inputs: Sequence[str], outputs: Sequence[Output], horizon: int = 300, *, steady: Population | None = None
+) -> Jacobian:
+    """Jacobians of population totals around the stationary population, which `steady` may supply."""
+    period, model = steady_period(solution), solution.model
+    backend, xp = period.scope.backend, period.scope.backend.xp
+    if horizon < 1 or backend.precision != "float64":
+        raise ValueError("Jacobians need a horizon of at least 1, and a solution in float64")
+    if hard := [x.stage.key for x in period.plan.choices if x.is_hard(period.scope)]:
+        message = f"the Jacobian omits households who cross the threshold of `{hard[0]}`; give it `taste_shocks`"
+        warnings.warn(message, ModelWarning, stacklevel=2)
+    with backend.quiet(), backend.gradients(False):
+        period = period.afresh(period.scope.without_gradients())
+        law, base = LawOfMotion(period), period.scope.members[0]
+        mass = law._from.join({x.stage: backend.detach(x.mass) for x in (steady or stationary(solution))._starts})
+        expectations = [_expectations(law, output, horizon) for output in outputs]
+        result = Jacobian({output: {} for output in outputs})
+        for name in inputs:
+            level = model.host.parameters.get(normal(name))
+            if level is None or level.ndim:
+                raise ModelError(f"the input `{name}` is not a scalar parameter{suggestion(name, model.parameters)}")
+            step = STEP * max(abs(float(level)), 0.1) * (-1 if level + STEP >= model.domain(normal(name))[1] else 1)
+            shocked = model.with_parameters(**{name: level + step}).numbers(backend)
+            shocked.grids = base.grids
+            totals, moved = _news(period, shocked, mass, outputs, horizon)
+            for output, total, expected in zip(outputs, totals, expectations, strict=True):
+                news = xp.concat([total[None, :], expected @ moved.T]) / step
+                result[output][name] = _accumulate(xp, news)
+    return result
+
+
+def _expectations(law: LawOfMotion, output: Output, horizon: int) -> Array:
+    """At each node, the expected output 0, 1, ... periods later, less its mean, which no change in mass affects."""
+    circuit, backend = law._circuit, law._backend
+    xp, period = backend.xp, circuit.period
+    found = [x for stage in chosen_stages(period, *output) for x in recorded(period.scope, stage, output[1], circuit.records)]
+    outcomes: dict[int, Array] = {}
+    for record, x in found:
+        outcomes[record.wire] = outcomes.get(record.wire, 0.0) + xp.where(xp.isfinite(backend.asarray(x)), x, 0.0)
+    rows = [law._from.join(dict(zip(law._from.layouts, circuit.expect(outcomes), strict=True)))]
+    for _ in range(horizon - 2):
+        rows.append(law._back(rows[-1] - xp.mean(rows[-1])))
+    return xp.concat(rows)[: horizon - 1, :]
+
+
+def _news(steady: Period, shocked: Numbers, mass: Array, outputs: Sequence[Output], horizon: int) -> tuple[list[Array], Array]:
+    """For news of a shock 0, 1, ... periods ahead: the change in each output now, and in the next distribution."""
+    backend, xp = steady.scope.backend, steady.scope.backend.xp
+
+    def before(following: Period, scope: Scope = steady.scope) -> Period:
+        return Period(steady.plan, scope, steady.phase, steady.links, following).solve()
+
+    # The steady state is only nearly a fixed point, so each step is measured from an unshocked one.
+    unshocked = before(steady)
+    chain = [steady]
+    for distance in range(horizon):
+        stepped = before(chain[-1], Scope(backend, [shocked]) if distance == 0 else steady.scope)
+        period = steady.afresh(stepped.scope)
+        period.states = {
+            node: {key: _shifted(xp, x, unshocked.states[node][key], steady.states[node][key]) for key, x in state.items()}
+            for node, state in stepped.states.items()
+        }
+        chain[-1] = chain[-1].afresh(chain[-1].scope)
+        chain.append(period)
+
+    def respond(distances: range) -> list[Array]:
+        """With the steady state as a first member, from which the others are measured."""
+        now = _stacked(steady, [steady, *(chain[s + 1] for s in distances)])
+        now = now.followed_by(_stacked(steady, [steady, *(chain[s] for s in distances)]))
+        grids, after = entry_grids(now), entry_grids(now.following)
+        masses = grids.split(backend.expand(mass, (grids.members, grids.nodes)))
+        population = Population(now, 0, [Start(key, points, masses[key]) for key, points in grids.starts()])
+        circuit, wires = population._run
+        moved = replaced(xp, after.join(circuit.arrivals(wires)), newborn_mass(now, after), mass)
+        return [x[1:, ...] - x[:1, ...] for x in (moved, *(population.total(*output) for output in outputs))]
+
+    size = max(1, min(backend.block_size, 2**22) // (4 * math.prod(mass.shape)))
+    parts = backend.map(respond, [range(s, min(s + size, horizon)) for s in range(0, horizon, size)])
+    moved, *totals = (xp.concat(each) for each in zip(*parts, strict=True))
+    return totals, moved
+
+
+def _shifted(xp: Any, stepped: Array, unshocked: Array, steady: Array) -> Array:
+    moved = steady + (stepped - unshocked)
+    return xp.where(xp.isfinite(moved), moved, stepped)
+
+
+def _stacked(steady: Period, periods: Sequence[Period]) -> Period:
+    """Periods as the members of one batch."""
+    backend = steady.scope.backend
+    stacked = Period(steady.plan, Scope(backend, [each.scope.members[0] for each in periods], True), steady.phase, steady.links)
+    for node, state in steady.states.items():
+        rows = state["value"].shape[0]
+        stacked.states[node] = {
+            key: backend.xp.concat([backend.expand(x.states[node][key], (rows, *x.states[node][key].shape[1:])) for x in periods])
+            for key in state
+        }
+    return stacked
+
+
+def _accumulate(xp: Any, news: Array) -> Array:
+    """J[t, s] = news[t, s] + J[t - 1, s - 1]."""
+    rows = [news[0, :]]
+    for t in range(1, news.shape[0]):
+        rows.append(xp.concat([news[t, :1], news[t, 1:] + rows[-1][:-1]]))
+    return xp.stack(rows)

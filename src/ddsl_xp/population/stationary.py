@@ -1,0 +1,100 @@
+"""The stationary population of an infinite horizon."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING
+
+from ddsl_xp.backends import Array
+from ddsl_xp.errors import ConvergenceError, ModelError, ModelWarning
+from ddsl_xp.kernels.fixed_point import fixed_point
+from ddsl_xp.population.circuit import Circuit
+from ddsl_xp.population.cohort import NEGLIGIBLE, Faults
+from ddsl_xp.population.law import LawOfMotion
+from ddsl_xp.population.population import Population, Start
+from ddsl_xp.solvers.infinite import adjoint_solver, max_iterations, tolerance
+
+if TYPE_CHECKING:
+    from ddsl_xp.results.solution import Solution
+
+
+def stationary(solution: Solution, *, start: Population | None = None) -> Population:
+    """The population that one more period leaves as it is. `start` is an earlier one from which to iterate."""
+    where = solution.model.structure.where
+    if solution.model.horizon is not None:
+        raise ModelError("a finite horizon has no stationary population; follow a cohort with push_forward", where)
+    period = solution._period(-1)
+    scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
+    law = LawOfMotion(period)
+    grids, shape = law._from, (law._from.members, law._from.nodes)
+
+    def step(flat: Array) -> Array:
+        moved = law._forward(xp.reshape(flat, shape))
+        return backend.flat(moved / xp.sum(moved, axis=1, keepdims=True))
+
+    with backend.quiet(), backend.gradients(False):
+        guess = backend.full(shape, 1 / grids.nodes)
+        if start is not None and [x.mass.shape for x in start._starts] == list(grids.shapes.values()):
+            guess = backend.detach(grids.join({x.stage: x.mass for x in start._starts}))
+        if backend.any(xp.sum(law._forward(guess), axis=1) < 1 - 1e4 * backend.eps):
+            raise ModelError("households die and none are born, so no population is stationary; declare `newborns`", where)
+        weights = backend.full((grids.members * grids.nodes,), grids.nodes**0.5)
+        flat, convergence = fixed_point(
+            backend, step, backend.flat(guess), lambda _: weights, tolerance(scope), 10 * max_iterations(scope), cautious=False
+        )
+        if not convergence.converged:
+            raise ConvergenceError(f"the stationary population {convergence}; raise the setting `max_iter` or `tol`", where)
+        flat = step(xp.maximum(flat, 0.0))
+        residual = float(xp.max(xp.sum(xp.reshape(xp.abs(step(flat) - flat), shape), axis=1)))
+        if not _is_unique(law, xp.reshape(flat, shape)):
+            message = "the stationary population is not unique: this one depends on where the iteration started"
+            warnings.warn(message, ModelWarning, stacklevel=2)
+    if scope.tracking:
+        flat = backend.implicit(step, flat, adjoint_solver(scope))
+    masses = grids.split(xp.reshape(flat, shape))
+    population = Population(period, scope.t, [Start(key, points, masses[key]) for key, points in grids.starts()])
+    population.convergence, population.residual = convergence, residual
+    population._run = law._circuit, law._circuit.run(list(masses.values()))
+    faults = Faults()
+    faults.note(population)
+    for (kind, name), share in faults.shares.items():
+        if kind == "max" and share > NEGLIGIBLE and period.plan.demography is None and _grows(population, name):
+            raise ConvergenceError(
+                f"there is no stationary population: `{name}` grows without bound, and {share:.1%} of households "
+                "are held only by the top of its grid. Are they too patient for this return?",
+                where,
+            )
+    faults.warn(population)
+    return population
+
+
+def _is_unique(law: LawOfMotion, mass: Array) -> bool:
+    """Whether every node can reach the one with the most mass, so that there is one closed class."""
+    backend, xp = law._backend, law._backend.xp
+    reach = backend.as_real(backend.arange(mass.shape[1]) == xp.argmax(mass, axis=1, keepdims=True))
+    while backend.any(reach == 0):
+        wider = reach
+        for _ in range(8):
+            wider = wider + law._back(wider)
+        wider = backend.as_real(wider > 0)
+        if not backend.any(wider > reach):
+            return False
+        reach = wider
+    return True
+
+
+def _grows(population: Population, grid: str) -> bool:
+    """Whether a variable's log drifts up for households far above its grid, where the policy is a straight line."""
+    period, backend, xp = population._period, population._backend, population._backend.xp
+    with backend.quiet(), backend.gradients(False):
+        starts, far = [], 1e4 * float(period.scope.grid(grid).max())
+        for key, points, _ in population._starts:
+            names = [v.symbol.name for v in period.plan.stages[key].prestates.values() if v.grid == grid]
+            starts.append((key, {**points, **{name: points[name] * 0 + far for name in names}}))
+        circuit = Circuit(period, starts)
+        wires, drift = circuit.run([start.mass for start in population._starts]), 0.0
+        for key, _, points, wire in circuit.leaving:
+            for each in (v for v in period.plan.stages[key].prestates.values() if v.grid == grid):
+                growth = xp.log(xp.maximum(points[each.symbol.name] / far, 1e-9))
+                drift += float(xp.sum(xp.where(wires[wire] > 0, growth * wires[wire], 0.0)))
+    return drift > 0

@@ -1,0 +1,146 @@
+"""A solved model."""
+
+from __future__ import annotations
+
+import html
+import operator
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddsl_xp.backends import Array
+from ddsl_xp.errors import suggestion
+from ddsl_xp.kernels.fixed_point import Convergence
+from ddsl_xp.language.documents import normal
+from ddsl_xp.model.model import Model
+from ddsl_xp.model.structure import Stage
+from ddsl_xp.solvers import queries
+from ddsl_xp.solvers.egm import Egm
+from ddsl_xp.solvers.period import Period
+
+if TYPE_CHECKING:
+    import xarray
+
+PERCHES = ("arrival", "decision", "continuation")
+
+
+@dataclass(frozen=True)
+class EulerErrors:
+    """Relative errors in consumption, between the nodes of the grid and where no limit binds."""
+
+    mean: float
+    median: float
+    max: float
+
+    def __str__(self) -> str:
+        return f"median {self.median:.1e}, mean {self.mean:.1e}, max {self.max:.1e}"
+
+
+class Solution:
+    """Made by `solve` or `load_solution`.
+
+    `model`, `seconds` and `convergence` (None for a finite horizon) describe the solve; `batch` holds its
+    parameter sets, if any; `methods` says how each stage was solved.
+    """
+
+    def __init__(
+        self, model: Model, batch: dict[str, Any], periods: dict[int, Period], convergence: Convergence | None, seconds: float
+    ) -> None:
+        self.model, self.batch, self.convergence, self.seconds = model, batch, convergence, seconds
+        self._periods = periods
+        first = periods[min(periods)]
+        self._plan, self._scope = first.plan, first.scope
+        self.backend, self.device = first.scope.backend.name, first.scope.backend.device
+        self.methods = dict(first.plan.methods)
+
+    def _period(self, t: int) -> Period:
+        t, lengths = operator.index(t), self._scope.lengths
+        total = sum(length or 0 for length in lengths)
+        if lengths[-1] is None:
+            t = min(t, total) if t >= 0 else total
+        elif not -total <= t < total:
+            raise IndexError(f"there is no period {t}: the periods are 0 to {total - 1}")
+        t = t + total if t < 0 else t
+        if t not in self._periods:
+            raise IndexError(f"period {t} was not kept; the solve kept {sorted(self._periods)}")
+        return self._periods[t]
+
+    def _stage(self, key: str, t: int) -> tuple[Period, Stage]:
+        period, key = self._period(t), normal(key)
+        assert period.phase is not None
+        if key not in period.phase.stages:
+            raise KeyError(f"there is no stage `{key}` in period {t}{suggestion(key, period.phase.stages)}")
+        return period, self._plan.stages[key]
+
+    def policy(self, stage: str, name: str, t: int = 0) -> Callable[..., Array]:
+        """A control or a poststate, as a function of the stage's states by name. It is NaN where nothing is feasible.
+
+        With taste shocks, discrete choices take their likeliest option, unless they are passed with the states.
+        """
+        (period, found), name = self._stage(stage, t), normal(name)
+        if name not in queries.policy_names(found):
+            raise KeyError(f"the stage `{stage}` has no policy `{name}`{suggestion(name, queries.policy_names(found))}")
+        return lambda **states: queries.policy(period, found, name, states)
+
+    def probabilities(self, stage: str, name: str, t: int = 0) -> Callable[..., Array]:
+        """The chance of each option of a discrete choice, along a new last axis."""
+        period, found = self._stage(stage, t)
+        control = queries.discrete_choice(period, found, normal(name)).control
+        return lambda **states: queries.probabilities(period, found, control, states)
+
+    def value(self, stage: str, perch: str = "decision", t: int = 0, *, branch: str | None = None) -> Callable[..., Array]:
+        """The value at a perch, as a function of that perch's variables. It is -inf where nothing is feasible."""
+        period, found = self._stage(stage, t)
+        if perch not in PERCHES:
+            raise ValueError(f"`perch` must be one of {', '.join(PERCHES)}, not {perch!r}")
+
+        def function(**states: Any) -> Array:
+            names = set(map(normal, states))
+            labels = [label for label in found.branches if branch in (None, label)]
+            labels = labels if len(labels) == 1 else [x for x in labels if found.branches[x].poststates.keys() == names]
+            if perch == "continuation" and len(labels) != 1:
+                raise TypeError(f"name one of the branches of `{stage}` with `branch=`: {', '.join(found.branches)}")
+            return queries.value(period, found, perch, labels[0] if labels else "", states)
+
+        return function
+
+    def euler_errors(self, t: int = 0) -> dict[str, EulerErrors]:
+        """For each stage that EGM solves and at which the Euler equation holds somewhere."""
+        period, errors = self._period(t), {}
+        backend = period.scope.backend
+        with backend.quiet(), backend.gradients(False):
+            for node in (each for each in period.states if isinstance(each, Egm)):
+                found = backend.to_host(node.euler_errors(period, 50))
+                if (found := found[np.isfinite(found)]).size:
+                    errors[node.stage.key] = EulerErrors(float(found.mean()), float(np.median(found)), float(found.max()))
+        return errors
+
+    def summary(self) -> str:
+        """The time, the convergence and the Euler errors."""
+        lines = [repr(self)[1:-1], *([f"Infinite horizon: {self.convergence}"] if self.convergence else [])]
+        t = min(self._periods)
+        return "\n".join([*lines, *(f"Euler errors of {k}, period {t}: {x}" for k, x in self.euler_errors(t).items())])
+
+    def to_xarray(self, stage: str, t: int | None = 0, **points: Any) -> xarray.Dataset:
+        """A stage's policies and decision value on its states' grids, or on `points`. `t=None` gives every period."""
+        from ddsl_xp.results.labelled import solution_dataset
+
+        return solution_dataset(self, stage, t, points)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the solution and its model to one file, for `load_solution`."""
+        from ddsl_xp.results.storage import save_solution
+
+        save_solution(self, path)
+
+    def __repr__(self) -> str:
+        horizon = "infinite horizon" if self.model.horizon is None else f"{self.model.horizon} periods"
+        batch = f", batch of {self._scope.size}" if self._scope.size else ""
+        return f"<Solution of {self.model.name}: {horizon}{batch}, on {self._scope.backend} in {self.seconds:.2f} s>"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(f"<tr><th>{html.escape(k)}</th><td>{html.escape(x)}</td></tr>" for k, x in self.methods.items())
+        return f"<b>{html.escape(repr(self)[1:-1])}</b><p>{self.convergence or ''}</p><table>{rows}</table>"

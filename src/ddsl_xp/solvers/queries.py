@@ -1,0 +1,151 @@
+"""A user's states as points, and a solved period's policies and values at them."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from functools import reduce
+from typing import Any
+
+from ddsl_xp.backends import Array, adopt, joint_shape
+from ddsl_xp.calculus.algebra import variables_in
+from ddsl_xp.calculus.formula import Formula
+from ddsl_xp.calculus.scope import Points, Scope
+from ddsl_xp.errors import ModelWarning, suggestion
+from ddsl_xp.language.documents import normal
+from ddsl_xp.model.structure import FiniteSet, Interval, Stage, Variable
+from ddsl_xp.solvers.discrete import Discrete, Fork
+from ddsl_xp.solvers.node import FEASIBLE, Node, depth, watching_grids
+from ddsl_xp.solvers.period import Period
+from ddsl_xp.solvers.search import Search
+from ddsl_xp.solvers.transition import level, linked, position
+
+
+def as_points(scope: Scope, variables: Mapping[str, Variable], given: Mapping[str, Any], optional: Collection[str] = ()) -> dict[str, Array]:
+    """States by name and value, as points with the batch on a new leading axis."""
+    backend, given = scope.backend, {normal(name): x for name, x in given.items()}
+    needed = [name for name in variables if name not in optional]
+    for name in given.keys() - variables.keys():
+        raise TypeError(f"`{name}` is not a state here; the states are {', '.join(needed)}")
+    if missing := [name for name in needed if name not in given]:
+        raise TypeError(f"give a value for {', '.join(missing)}; the states here are {', '.join(needed)}")
+    arrays = {}
+    for name, x in given.items():
+        labels = getattr(variables[name].space, "labels", ())
+        x = labels.index(x) if isinstance(x, str) and x in labels else x
+        arrays[name] = adopt(backend, x)
+    joint_shape(*arrays.values())
+    points = scope.members_axis(depth(arrays))
+    for name, x in arrays.items():
+        variable = variables[name]
+        points[variable.symbol.name] = position(scope, variable, points, x, 1e-6) if isinstance(variable.space, FiniteSet) else x
+    return points
+
+
+def _answer(period: Period, points: Points, node: Node, function: Callable[[Points], list[Array]], warn: bool) -> list[Array]:
+    """`function` of the points, with a warning if it looked beyond a grid."""
+    backend, beyond = period.scope.backend, set()
+
+    def watched(part: Points) -> list[Array]:
+        with watching_grids() as seen:
+            results = function(part)
+        beyond.update(variable.grid or variable.name for variable, mask in seen if backend.any(mask))
+        return results
+
+    with backend.quiet():
+        period.prepare()
+        searching = max((x.effort(period)[0] for x in period.plan.solvers[node.stage.key] if isinstance(x, Search)), default=1)
+        results = period.blockwise(watched if warn else function, points, node.fan_out(period) * searching)
+    for name in sorted(beyond):
+        message = f"this result rests on extrapolation above the grid of `{name}`; raise that grid's max"
+        warnings.warn(message, ModelWarning, stacklevel=4)
+    return [x * 1 for x in results]
+
+
+def _conditioned(period: Period, stage: Stage, states: Mapping[str, Any]) -> dict[str, Array]:
+    """The decision's points. A finite control, or the branch, may be given too."""
+    states, finite = dict(states), {n: v for n, v in stage.controls.items() if isinstance(v.space, FiniteSet)}
+    branch = states.pop(stage.branch_control, None) if stage.branch_control else None
+    points = as_points(period.scope, {**stage.states, **finite}, states, finite)
+    if branch is not None and stage.branch_control:
+        labels = list(stage.branches)
+        if branch not in (*labels, *range(len(labels))):
+            raise ValueError(f"`{stage.branch_control}` must be one of {', '.join(labels)}, or its position")
+        points[stage.branch_control] = period.scope.backend.indices(labels.index(branch) if branch in labels else int(branch))
+    return points
+
+
+def policy_names(stage: Stage) -> list[str]:
+    """The controls, and the poststates that follow from them for certain."""
+    random = {v.symbol for shock in stage.decision_shocks for v in shock.variables}
+    certain = [n for b in stage.branches.values() for n, x in b.transition.items() if not variables_in(x) & random]
+    return list(dict.fromkeys([*filter(None, [stage.branch_control]), *stage.controls, *certain]))
+
+
+def policy(period: Period, stage: Stage, name: str, states: Mapping[str, Any], warn: bool = True) -> Array:
+    scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
+    node = period.plan.decisions[stage.key]
+
+    def chosen(points: Points) -> list[Array]:
+        known = {**points, **node.choose(period, points)}
+        if name == stage.branch_control:
+            result = backend.as_real(known[name])
+        elif name in stage.controls:
+            result = level(scope, stage.controls[name], known, known[name])
+        else:
+            result = backend.asarray(math.nan)
+            for i, branch in enumerate(stage.branches.values()):
+                if name in branch.transition:
+                    formula = scope.keep((branch, name), lambda x=branch.transition[name]: Formula([x], stage.finite()))  # type: ignore[misc]
+                    after = backend.asarray(formula(scope, known)[0])
+                    result = xp.where(known[stage.branch_control] == i, after, result) if stage.branch_control else after
+        return [xp.where(known[FEASIBLE] & ~_undefined(scope, stage.states, points), result, math.nan)]
+
+    return _answer(period, _conditioned(period, stage, states), node, chosen, warn)[0]
+
+
+def _undefined(scope: Scope, variables: Mapping[str, Variable], points: Points) -> Array:
+    xp = scope.backend.xp
+    masks = [xp.isnan(points[v.symbol.name]) for v in variables.values() if isinstance(v.space, Interval)]
+    return reduce(xp.logical_or, masks, scope.backend.asarray(0.0) > 1)
+
+
+def discrete_choice(period: Period, stage: Stage, name: str) -> Discrete:
+    found = {node.control: node for node in period.plan.choices if node.stage is stage}
+    if name not in found:
+        raise KeyError(f"the stage `{stage.key}` has no discrete choice `{name}`{suggestion(name, found)}")
+    return found[name]
+
+
+def probabilities(period: Period, stage: Stage, name: str, states: Mapping[str, Any]) -> Array:
+    """Given every discrete choice that is made before this one."""
+    points, node = _conditioned(period, stage, states), period.plan.decisions[stage.key]
+    while isinstance(node, Discrete) and node.control != name:
+        if node.control not in points:
+            raise TypeError(f"`{name}` is chosen after `{node.control}`, so give that too")
+        node = node.children[int(period.scope.backend.to_host(points[node.control]))] if isinstance(node, Fork) else node.child  # type: ignore[attr-defined]
+    if not isinstance(node, Discrete):
+        raise ValueError(f"`{name}` is not chosen on that branch")
+    xp, choice = period.scope.backend.xp, node
+
+    def each(part: Points) -> list[Array]:
+        chances, feasible = choice.chances(period, part)
+        return [xp.where(feasible, chances[i, ...], math.nan) for i in range(chances.shape[0])]
+
+    return xp.stack(_answer(period, points, node, each, True), axis=-1)
+
+
+def value(period: Period, stage: Stage, perch: str, branch: str, states: Mapping[str, Any], warn: bool = True) -> Array:
+    scope = period.scope
+    if perch == "continuation":
+        link, poststates = period.links[stage.key, branch], stage.branches[branch].poststates
+        given = as_points(scope, poststates, states)
+        with scope.backend.quiet():
+            points = {**given, **linked(scope, poststates, link, period.plan.stages[link.stage], given)[0]}
+        period, node = period.target(link)
+    elif perch == "arrival":
+        points, node = as_points(scope, stage.prestates, states), period.plan.arrivals[stage.key]
+    else:
+        points, node = as_points(scope, stage.states, states), period.plan.decisions[stage.key]
+    return _answer(period, points, node, lambda part: [scope.backend.asarray(node.evaluate(period, part)[0])], warn)[0]

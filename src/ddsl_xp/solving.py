@@ -1,0 +1,95 @@
+"""`solve`: from a model to its solution on a backend."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from ddsl_xp.backends import Backend, get_backend
+from ddsl_xp.calculus.check import check
+from ddsl_xp.calculus.scope import Scope
+from ddsl_xp.errors import ModelError, ModelWarning
+from ddsl_xp.model.model import Model
+from ddsl_xp.results.solution import Solution
+from ddsl_xp.solvers.backward import Report, solve_periods
+from ddsl_xp.solvers.node import UnsuitableError
+from ddsl_xp.solvers.plan import plan_for
+
+
+def solve(
+    model: Model,
+    backend: str = "numpy",
+    *,
+    device: Any = None,
+    dtype: Any = None,
+    batch: Mapping[str, Any] | None = None,
+    keep: Iterable[int] | None = None,
+    start: Solution | None = None,
+    compiled: bool | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Solve a model on `"numpy"`, `"torch"` or `"cupy"`, in float64 unless `dtype` is float32.
+
+    `batch` gives parameters one value for each member, and results then gain a leading axis. `keep` lists the
+    periods to store. `start` is an earlier solution from which an infinite horizon starts. `compiled` turns Numba
+    (numpy; on if it is installed) or `torch.compile` (torch; off) on or off. `progress` shows a bar on long solves.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"solve takes a model, such as load({model!r:.40}) gives")
+    began, arrays = time.perf_counter(), get_backend(backend, device, dtype, compiled)
+    for finding in check(model):
+        warnings.warn(str(finding), ModelWarning, stacklevel=2)
+    unsuitable: dict[str, str] = {}
+    with arrays.quiet(), _progress(model, progress) as report:
+        scope = scope_for(model, arrays, batch or {})
+        count = sum(length or 1 for length in scope.lengths)
+        kept = None if keep is None else {t + count if t < 0 else t for t in keep}
+        if kept is not None and (not kept or not kept <= set(range(count))):
+            raise ValueError(f"`keep` must list periods from 0 to {count - 1}")
+        earlier = start._periods[max(start._periods)] if start else None
+        while True:
+            try:
+                periods, convergence = solve_periods(plan_for(model.structure, unsuitable), scope, kept, report, earlier)
+                if scope.tracking or min(periods) == 0:
+                    periods[min(periods)].prepare()
+                break
+            except UnsuitableError as error:
+                unsuitable[error.stage.key] = str(error)
+                message = f"{error.stage.where}: EGM cannot solve `{error.stage.key}`, as {error}; searching instead"
+                warnings.warn(message, ModelWarning, stacklevel=2)
+    return Solution(model, dict(batch or {}), periods, convergence, time.perf_counter() - began)
+
+
+def scope_for(model: Model, backend: Backend, batch: Mapping[str, Any]) -> Scope:
+    """The numbers of a model, or of each member of a batch."""
+    if not batch:
+        return Scope(backend, [model.numbers(backend)])
+    sizes = {name: (getattr(x, "shape", None) or (len(x) if isinstance(x, list | tuple | range) else 0,))[0] for name, x in batch.items()}
+    if len(set(sizes.values())) != 1 or 0 in sizes.values():
+        raise ModelError(f"each parameter of a batch needs one value for each member, but they have {sizes}")
+    members = [
+        model.with_parameters(**{name: x[i] for name, x in batch.items()}).numbers(backend) for i in range(max(sizes.values()))
+    ]
+    if any(member.lengths != members[0].lengths for member in members):
+        raise ModelError("the members of a batch must have the same horizon")
+    return Scope(backend, members, batched=True)
+
+
+@contextmanager
+def _progress(model: Model, wanted: bool) -> Iterator[Report | None]:
+    if not wanted:
+        yield None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=model.horizon, desc=model.name, unit=" periods", delay=1.0, leave=False) as bar:
+
+        def report(count: int, step: float) -> None:
+            bar.set_postfix_str("" if math.isnan(step) else f"change {step:.1e}", refresh=False)
+            bar.update()
+
+        yield report
