@@ -1,6 +1,9 @@
 """Dynamic programs written as YAML stages, solved on NumPy, PyTorch or CuPy."""
 
+from ddsl_xp import plot
+from ddsl_xp.analysis.calibrate import Calibrated, calibrate
 from ddsl_xp.analysis.jacobian import Jacobian, jacobian
+from ddsl_xp.analysis.sweep import sweep
 from ddsl_xp.analysis.transition import transition
 from ddsl_xp.calculus.check import Finding, check
 from ddsl_xp.errors import BackendError, ConvergenceError, ModelError, ModelWarning
@@ -14,4 +17,36 @@ from ddsl_xp.population.population import Population
 from ddsl_xp.population.stationary import stationary
 from ddsl_xp.reading.loading import bundled_models, load
 from ddsl_xp.results.solution import Solution
+from ddsl_xp.results.storage import load_solution
 from ddsl_xp.solving import solve
+
+__all__ = [
+    "BackendError",
+    "Calibrated",
+    "ConvergenceError",
+    "Finding",
+    "Jacobian",
+    "LawOfMotion",
+    "Model",
+    "ModelError",
+    "ModelWarning",
+    "Panel",
+    "Population",
+    "Solution",
+    "bundled_models",
+    "calibrate",
+    "check",
+    "interpolate",
+    "jacobian",
+    "law_of_motion",
+    "load",
+    "load_solution",
+    "plot",
+    "push_forward",
+    "simulate",
+    "solve",
+    "stationary",
+    "sweep",
+    "transition",
+    "upper_envelope",
+]

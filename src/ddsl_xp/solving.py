@@ -53,7 +53,9 @@ def solve(
         earlier = start._periods[max(start._periods)] if start else None
         while True:
             try:
-                periods, convergence = solve_periods(plan_for(model.structure, unsuitable), scope, kept, report, earlier)
+                periods, convergence = solve_periods(
+                    plan_for(model.structure, unsuitable), scope, kept, report, earlier
+                )
                 if scope.tracking or min(periods) == 0:
                     periods[min(periods)].prepare()
                 break
@@ -68,11 +70,15 @@ def scope_for(model: Model, backend: Backend, batch: Mapping[str, Any]) -> Scope
     """The numbers of a model, or of each member of a batch."""
     if not batch:
         return Scope(backend, [model.numbers(backend)])
-    sizes = {name: (getattr(x, "shape", None) or (len(x) if isinstance(x, list | tuple | range) else 0,))[0] for name, x in batch.items()}
+    sizes = {
+        name: (getattr(x, "shape", None) or (len(x) if isinstance(x, list | tuple | range) else 0,))[0]
+        for name, x in batch.items()
+    }
     if len(set(sizes.values())) != 1 or 0 in sizes.values():
         raise ModelError(f"each parameter of a batch needs one value for each member, but they have {sizes}")
     members = [
-        model.with_parameters(**{name: x[i] for name, x in batch.items()}).numbers(backend) for i in range(max(sizes.values()))
+        model.with_parameters(**{name: x[i] for name, x in batch.items()}).numbers(backend)
+        for i in range(max(sizes.values()))
     ]
     if any(member.lengths != members[0].lengths for member in members):
         raise ModelError("the members of a batch must have the same horizon")

@@ -42,7 +42,12 @@ class Jacobian(dict):
 
 
 def jacobian(
-    solution: Solution, inputs: Sequence[str], outputs: Sequence[Output], horizon: int = 300, *, steady: Population | None = None
+    solution: Solution,
+    inputs: Sequence[str],
+    outputs: Sequence[Output],
+    horizon: int = 300,
+    *,
+    steady: Population | None = None,
 ) -> Jacobian:
     """Jacobians of population totals around the stationary population, which `steady` may supply."""
     period, model = steady_period(solution), solution.model
@@ -76,7 +81,9 @@ def _expectations(law: LawOfMotion, output: Output, horizon: int) -> Array:
     """At each node, the expected output 0, 1, ... periods later, less its mean, which no change in mass affects."""
     circuit, backend = law._circuit, law._backend
     xp, period = backend.xp, circuit.period
-    found = [x for stage in chosen_stages(period, *output) for x in recorded(period.scope, stage, output[1], circuit.records)]
+    found = [
+        x for stage in chosen_stages(period, *output) for x in recorded(period.scope, stage, output[1], circuit.records)
+    ]
     outcomes: dict[int, Array] = {}
     for record, x in found:
         outcomes[record.wire] = outcomes.get(record.wire, 0.0) + xp.where(xp.isfinite(backend.asarray(x)), x, 0.0)
@@ -86,7 +93,9 @@ def _expectations(law: LawOfMotion, output: Output, horizon: int) -> Array:
     return xp.concat(rows)[: horizon - 1, :]
 
 
-def _news(steady: Period, shocked: Numbers, mass: Array, outputs: Sequence[Output], horizon: int) -> tuple[list[Array], Array]:
+def _news(
+    steady: Period, shocked: Numbers, mass: Array, outputs: Sequence[Output], horizon: int
+) -> tuple[list[Array], Array]:
     """For news of a shock 0, 1, ... periods ahead: the change in each output now, and in the next distribution."""
     backend, xp = steady.scope.backend, steady.scope.backend.xp
 
@@ -100,7 +109,9 @@ def _news(steady: Period, shocked: Numbers, mass: Array, outputs: Sequence[Outpu
         stepped = before(chain[-1], Scope(backend, [shocked]) if distance == 0 else steady.scope)
         period = steady.afresh(stepped.scope)
         period.states = {
-            node: {key: _shifted(xp, x, unshocked.states[node][key], steady.states[node][key]) for key, x in state.items()}
+            node: {
+                key: _shifted(xp, x, unshocked.states[node][key], steady.states[node][key]) for key, x in state.items()
+            }
             for node, state in stepped.states.items()
         }
         chain[-1] = chain[-1].afresh(chain[-1].scope)
@@ -131,11 +142,15 @@ def _shifted(xp: Any, stepped: Array, unshocked: Array, steady: Array) -> Array:
 def _stacked(steady: Period, periods: Sequence[Period]) -> Period:
     """Periods as the members of one batch."""
     backend = steady.scope.backend
-    stacked = Period(steady.plan, Scope(backend, [each.scope.members[0] for each in periods], True), steady.phase, steady.links)
+    stacked = Period(
+        steady.plan, Scope(backend, [each.scope.members[0] for each in periods], True), steady.phase, steady.links
+    )
     for node, state in steady.states.items():
         rows = state["value"].shape[0]
         stacked.states[node] = {
-            key: backend.xp.concat([backend.expand(x.states[node][key], (rows, *x.states[node][key].shape[1:])) for x in periods])
+            key: backend.xp.concat(
+                [backend.expand(x.states[node][key], (rows, *x.states[node][key].shape[1:])) for x in periods]
+            )
             for key in state
         }
     return stacked

@@ -16,12 +16,18 @@ from ddsl_xp.solvers.period import Period, Tables
 
 def steady_period(solution: Solution) -> Period:
     if solution.model.horizon is not None or solution.batch:
-        raise ModelError("this needs the solution of an infinite horizon, without a batch", solution.model.structure.where)
+        raise ModelError(
+            "this needs the solution of an infinite horizon, without a batch", solution.model.structure.where
+        )
     return solution._period(-1)
 
 
 def transition(
-    solution: Solution, paths: Mapping[str, Sequence[Any]], *, initial: Population | None = None, periods: int | None = None
+    solution: Solution,
+    paths: Mapping[str, Sequence[Any]],
+    *,
+    initial: Population | None = None,
+    periods: int | None = None,
 ) -> list[Population]:
     """The population in each period, once households learn at the start of period 0 that parameters will follow `paths`.
 

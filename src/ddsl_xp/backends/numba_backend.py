@@ -1,4 +1,5 @@
 """NumPy with its look-ups compiled."""
+
 from ddsl_xp.backends.numpy_backend import NumpyBackend
 
 

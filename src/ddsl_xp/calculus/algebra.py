@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 
 import sympy as sp
 
-from ddsl_xp.calculus.powers import Isoelastic, is_constant
+from ddsl_xp.calculus.powers import IfZero, Isoelastic, is_constant
 from ddsl_xp.model.symbols import Element, Expect, IsZero, Parameter, Step
 
 
@@ -37,6 +37,8 @@ def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
         if not exponent.has(symbol):
             return through_base
         return through_base + expression * sp.log(base) * derivative(exponent, symbol)
+    if isinstance(expression, IfZero):
+        return IfZero(arguments[0], *(derivative(each, symbol) for each in arguments[1:]))
     if isinstance(expression, Step | Element | sp.floor):
         return sp.S.Zero
     return sp.Add(

@@ -163,9 +163,9 @@ def find_budget(
         second=second,
         income=income,
     )
-    if not variables_in(budget.resources) & set(continuous) - passive_symbols(budget) and set(continuous) & variables_in(
-        budget.resources
-    ):
+    if not variables_in(budget.resources) & set(continuous) - passive_symbols(budget) and set(
+        continuous
+    ) & variables_in(budget.resources):
         raise NotEgmError("the state matters other than through the resources that it provides")
     return budget
 

@@ -59,7 +59,11 @@ class _Averaged:
 
     def __init__(self, expression: sp.Expr) -> None:
         outer, integrands = split_expectations(with_log_limits(expression))
-        self._names, self._inner, self._outer = [s.name for s in integrands], Formula(integrands.values(), {}), Formula([outer], {})
+        self._names, self._inner, self._outer = (
+            [s.name for s in integrands],
+            Formula(integrands.values(), {}),
+            Formula([outer], {}),
+        )
 
     def __call__(self, scope: Scope, point: dict[str, np.ndarray]) -> np.ndarray:
         means = dict(zip(self._names, map(np.mean, self._inner(scope, point)), strict=True))
@@ -92,17 +96,23 @@ class _Identity:
         self._controls = [v.symbol for v in controls.values() if not isinstance(v.space, FiniteSet)]
         self._marginals = {marginal(v.symbol): self._total(v.symbol) for v in inputs.values()}
         self._conditions = [self._total(symbol) for symbol in self._controls]
-        self._unknowns = [marginal(s).name for s, x in self._written.items() if self._controls and x.has(*self._controls)]
+        self._unknowns = [
+            marginal(s).name for s, x in self._written.items() if self._controls and x.has(*self._controls)
+        ]
         left, right = line.left, line.right
         if isinstance(right, Inverse):
             left, right = right.args[0].xreplace({right.args[1]: left}), right.args[2]
         self.checkable = self.checkable and not (left - right).has(Inverse)
-        self._sides = [_Averaged(x.xreplace(self._marginals).xreplace(self._written)) for x in (left, right) if self.checkable]
+        self._sides = [
+            _Averaged(x.xreplace(self._marginals).xreplace(self._written)) for x in (left, right) if self.checkable
+        ]
         self._first_order = [_Averaged(x) for x in self._conditions]
 
     def _total(self, symbol: sp.Symbol) -> sp.Expr:
         def chain(expression: sp.Expr) -> sp.Expr:
-            through = [derivative(expression, v) * derivative(x, symbol) * marginal(s) for s, (v, x) in self._moved.items()]
+            through = [
+                derivative(expression, v) * derivative(x, symbol) * marginal(s) for s, (v, x) in self._moved.items()
+            ]
             return derivative(expression, symbol) + sp.Add(*through)
 
         outer, integrands = split_expectations(self._objective)
@@ -127,7 +137,9 @@ class _Identity:
             if self._unknowns:
                 none = {**point, **{name: 0 * point[name] for name in self._unknowns}}
                 rest = np.array([np.mean(f(scope, none)) for f in self._first_order])
-                gains = np.array([[np.mean(f(scope, {**none, n: point[n]})) for n in self._unknowns] for f in self._first_order])
+                gains = np.array(
+                    [[np.mean(f(scope, {**none, n: point[n]})) for n in self._unknowns] for f in self._first_order]
+                )
                 if not np.isfinite(gains).all():
                     continue
                 scales = np.linalg.lstsq(gains - rest[:, None], -rest, rcond=None)[0]

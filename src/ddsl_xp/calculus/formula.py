@@ -88,7 +88,9 @@ class _Program:
 
     def _apply(self, operation: object, *arguments: int) -> int:
         if (operation, arguments) not in self._registers:
-            self.steps.append(_Step(_OPERATIONS.get(operation, operation), arguments, self._new((operation, arguments))))  # type: ignore[arg-type]
+            self.steps.append(
+                _Step(_OPERATIONS.get(operation, operation), arguments, self._new((operation, arguments)))
+            )  # type: ignore[arg-type]
         return self._registers[operation, arguments]
 
     def _load(self, key: object, load: Callable[[Scope, Points], Array]) -> int:
@@ -139,7 +141,9 @@ class _Program:
             register = self._emit(first)
         for part in parts:
             inverted = inverse(part)
-            register = self._apply(*((join, register, self._emit(part)) if inverted is None else (undo, register, self._emit(inverted))))
+            register = self._apply(
+                *((join, register, self._emit(part)) if inverted is None else (undo, register, self._emit(inverted)))
+            )
         return register
 
     def _breadth(self, part: sp.Expr) -> tuple[int, int]:

@@ -73,9 +73,13 @@ def _number(cell: str) -> float | None:
 def _array(path: str, rows: list[tuple[int, list[str]]]) -> np.ndarray:
     """The numbers, without rows of headings above them or a column of labels beside them."""
     indexed = False
-    while len(rows) > 1 and rows[0][1] and (
-        all(_number(cell) is None for cell in rows[0][1])
-        or (_number(rows[0][1][0]) is None and _number(rows[1][1][0]) is not None)
+    while (
+        len(rows) > 1
+        and rows[0][1]
+        and (
+            all(_number(cell) is None for cell in rows[0][1])
+            or (_number(rows[0][1][0]) is None and _number(rows[1][1][0]) is not None)
+        )
     ):
         indexed = not rows[0][1][0] and len(rows[0][1]) > 1
         rows = rows[1:]

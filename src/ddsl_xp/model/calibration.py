@@ -185,7 +185,9 @@ class Calculator:
         }
         if name not in functions:
             raise ModelError(f"unknown function `{name}`{suggestion(name, functions)}")
-        if name not in ("product", "values", "matrix", "states", "stationary") and any(isinstance(x, Chain) for x in arguments):
+        if name not in ("product", "values", "matrix", "states", "stationary") and any(
+            isinstance(x, Chain) for x in arguments
+        ):
             raise ModelError(f"`{name}` does not take a chain; take its `values(...)` or its `matrix(...)`")
         return functions[name](*arguments, **named)
 

@@ -63,7 +63,9 @@ class Model:
         for name, value in values.items():
             name, known = normal(name), [*self.recipe.entries, *SOLVER_SETTINGS]
             if name not in known:
-                raise ModelError(f"the model has no parameter or setting `{name}`{suggestion(name, known)}", self.structure.where)
+                raise ModelError(
+                    f"the model has no parameter or setting `{name}`{suggestion(name, known)}", self.structure.where
+                )
             entry = self.recipe.entries.get(name)
             where = entry.where if entry else self.structure.where
             try:

@@ -112,7 +112,9 @@ class Numbers:
         if outside.any():
             ends = f"{'[('[domain.low_open]}{low:g}, {high:g}{'])'[domain.high_open]}"
             kind = "whole numbers in " * domain.whole
-            cause = f"`{name}` = {x[outside].flat[0]:g} is outside its domain, {kind}{ends}, declared at {domain.low.where}"
+            cause = (
+                f"`{name}` = {x[outside].flat[0]:g} is outside its domain, {kind}{ends}, declared at {domain.low.where}"
+            )
             raise ModelError(cause, where)
 
     def _set(self, key: str, lines: tuple[Line, ...]) -> Array:
@@ -136,7 +138,9 @@ class Numbers:
         else:
             low, high, power = (self.calculator.number(lines[i], f"each setting of {what}") for i in (0, 1, 3))
             if not -math.inf < low < high < math.inf:
-                raise ModelError(f"{what} is reversed, empty or infinite: its min is {low:g} and its max {high:g}", where)
+                raise ModelError(
+                    f"{what} is reversed, empty or infinite: its min is {low:g} and its max {high:g}", where
+                )
             if not 0 < power <= 20:
                 raise ModelError(f"the power of {what} must be above 0 and at most 20, not {power:g}", lines[3].where)
             n = self.calculator.count(lines[2], f"the size of {what}", 2, MAX_ELEMENTS)
@@ -207,12 +211,16 @@ class Numbers:
         sets = [self.backend.to_host(self.sets[v.space.key]) for v in (shock.given, shock.variables[0])]  # type: ignore[union-attr]
         shape = (sets[0].size, sets[1].size)
         if tuple(matrix.shape) != shape:
-            raise ModelError(f"its matrix has shape {tuple(matrix.shape)}, but its states need {shape}", arguments[0].where)
+            raise ModelError(
+                f"its matrix has shape {tuple(matrix.shape)}, but its states need {shape}", arguments[0].where
+            )
         if (sets[1] != np.arange(shape[1])).any():
             raise ModelError(f"it draws an index, so its space must be {{0, ..., {shape[1] - 1}}}")
         for line in arguments[1:]:
             if tuple(now.array(line).shape)[:1] != shape[1:]:
-                raise ModelError(f"it has {shape[1]} states, but values of shape {tuple(now.array(line).shape)}", line.where)
+                raise ModelError(
+                    f"it has {shape[1]} states, but values of shape {tuple(now.array(line).shape)}", line.where
+                )
         return {shock.variables[0].name: self.backend.arange(shape[1])}, self._chances(matrix, arguments[0])
 
     def _discrete(self, now: Calculator, values: Line, probabilities: Line) -> tuple[Array, Array]:

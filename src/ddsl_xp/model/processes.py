@@ -51,7 +51,9 @@ def tauchen(
     points = width * _even(backend, n)
     values = intercept / (1 - rho) + _spread(backend, rho, sigma) * points
     edges = ((points[1:] + points[:-1]) / 2 - rho * points[:, None]) / backend.xp.sqrt(1 - rho * rho)
-    below = backend.xp.concat([backend.full((n, 1), 0.0), _normal_cdf(backend, edges), backend.full((n, 1), 1.0)], axis=1)
+    below = backend.xp.concat(
+        [backend.full((n, 1), 0.0), _normal_cdf(backend, edges), backend.full((n, 1), 1.0)], axis=1
+    )
     return Chain(values, backend.xp.maximum(below[:, 1:] - below[:, :-1], 0.0))
 
 
@@ -104,7 +106,9 @@ def lognormal_nodes(backend: Backend, n: int, mean: Array, sd: Array, rule: str)
     return n * backend.xp.exp(mean + sd * sd / 2) * (below[1:] - below[:-1]), weights
 
 
-def joint_normal_nodes(backend: Backend, n: int, mean: Array, covariance: Array, rule: str) -> tuple[list[Array], Array]:
+def joint_normal_nodes(
+    backend: Backend, n: int, mean: Array, covariance: Array, rule: str
+) -> tuple[list[Array], Array]:
     """Each variable's nodes, and their weights, on a tensor rule. The covariance may be singular."""
     size, host = mean.shape[0], backend.to_host(covariance)
     slack = 100 * backend.eps * np.abs(host).max()

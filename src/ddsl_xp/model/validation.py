@@ -21,7 +21,9 @@ def validate(structure: Structure, recipe: Recipe, numbers: Numbers) -> None:
     for name, (least, most) in SOLVER_SETTINGS.items():
         value, entry = numbers.parameters.get(name), recipe.entries.get(name)
         if value is not None and (value.ndim or not least <= value <= most):
-            raise ModelError(f"`{name}` must be a number from {least:g} to {most:g}", entry.where if entry else structure.where)
+            raise ModelError(
+                f"`{name}` must be a number from {least:g} to {most:g}", entry.where if entry else structure.where
+            )
     for line in recipe.scales:
         if "t" not in line.tree.names() and numbers.calculator.number(line, "a taste shock's scale") < 0:
             raise ModelError("a taste shock's scale must not be negative", line.where)
@@ -44,11 +46,15 @@ def _check_stage(structure: Structure, stage: Stage, numbers: Numbers, periods: 
         raise ModelError(f"the stage `{stage.key}` uses the period `t`, which an infinite horizon has not", stage.where)
     for name, indices in [*((name, 0) for name in plain), *((x.args[0].name, len(x.args) - 1) for x in elements)]:
         if name not in numbers.parameters:
-            raise ModelError(f"`{name}` is a chain; take its `values(...)` or `matrix(...)` in the calibration", stage.where)
+            raise ModelError(
+                f"`{name}` is a chain; take its `values(...)` or `matrix(...)` in the calibration", stage.where
+            )
         if numbers.parameters[name].ndim != indices:
             shape = numbers.parameters[name].shape
             what = f"an array of shape {shape}" if shape else "a number"
-            raise ModelError(f"`{name}` is {what}, but the stage `{stage.key}` uses it with {indices} indices", stage.where)
+            raise ModelError(
+                f"`{name}` is {what}, but the stage `{stage.key}` uses it with {indices} indices", stage.where
+            )
     finite = {v.symbol: numbers.sets[v.space.key] for v in stage.variables() if isinstance(v.space, FiniteSet)}
     for element in elements:
         name = element.args[0].name

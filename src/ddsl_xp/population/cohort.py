@@ -56,16 +56,26 @@ def initial_starts(period: Period, initial: Mapping[str, Any] | Population, weig
     assert period.phase is not None
     if isinstance(initial, Population):
         other = initial._period
-        if other.plan.stages is not plan.stages or other.scope.size != scope.size or other.scope.backend.name != backend.name:
+        if (
+            other.plan.stages is not plan.stages
+            or other.scope.size != scope.size
+            or other.scope.backend.name != backend.name
+        ):
             raise ValueError("the population must come from the same loaded model, backend and size of batch")
         if any(start.stage not in period.phase.stages for start in initial._starts):
             raise ValueError("the population's stages are not in this period; pass its period as `start`")
         return initial._starts
     names = set(map(normal, initial.keys()))
-    key = next((key for key in period.phase.stages if plan.stages[key].prestates.keys() == names), period.phase.stages[0])
+    key = next(
+        (key for key in period.phase.stages if plan.stages[key].prestates.keys() == names), period.phase.stages[0]
+    )
     stage = plan.stages[key]
     with backend.quiet():
-        points = as_points(scope, stage.prestates, {name: getattr(initial[name], "to_numpy", lambda n=name: initial[n])() for name in initial.keys()})
+        points = as_points(
+            scope,
+            stage.prestates,
+            {name: getattr(initial[name], "to_numpy", lambda n=name: initial[n])() for name in initial.keys()},
+        )
         shape = joint_shape(*points.values())
         mass = backend.expand(adopt(backend, 1.0 if weights is None else weights), shape[1:] if scope.size else shape)
         if backend.any(~(mass >= 0)) or not backend.any(mass > 0):
@@ -92,7 +102,10 @@ def follow(period_at: Callable[[int], Period], times: range, starts: Sequence[St
         grids = entry_grids(period.following)
         mass, born = grids.join(circuit.arrivals(wires)), newborn_mass(period, grids)
         mass = replaced(xp, mass, born, None if born is None else xp.reshape(population.mass(), (-1, 1)))
-        starts = [_occupied(period, Start(key, points, part)) for (key, points), part in zip(grids.starts(), grids.split(mass).values(), strict=True)]
+        starts = [
+            _occupied(period, Start(key, points, part))
+            for (key, points), part in zip(grids.starts(), grids.split(mass).values(), strict=True)
+        ]
         if max(map(math.prod, circuit.shapes)) > KEPT_POINTS and not population._tracking:
             del population._run
     faults.warn(path[0])
@@ -138,11 +151,15 @@ class Faults:
         period, messages = population._period, []
         for (kind, name), share in self.shares.items():
             if share > NEGLIGIBLE and kind == "feasible":
-                messages.append(f"{share:.3%} of the population has no feasible choice at `{name}`; refine the grid there")
+                messages.append(
+                    f"{share:.3%} of the population has no feasible choice at `{name}`; refine the grid there"
+                )
             elif share > NEGLIGIBLE:
                 setting = period.scope.members[0].grid_setting(name, kind)
                 side, verb = ("top", "raise") if kind == "max" else ("bottom", "lower")
-                messages.append(f"{share:.3%} of the population is held at the {side} of the grid of `{name}`; {verb} {setting}")
+                messages.append(
+                    f"{share:.3%} of the population is held at the {side} of the grid of `{name}`; {verb} {setting}"
+                )
         hard = [x.stage.key for x in period.plan.choices if x.is_hard(period.scope, every_member=False)]
         if population._tracking and (hard or period.plan.may_fold):
             cause = f"the discrete choice of `{hard[0]}`; give it `taste_shocks`" if hard else "jumps in a policy"

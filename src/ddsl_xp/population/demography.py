@@ -36,5 +36,7 @@ def newborns(period: Period, scope: Scope) -> tuple[Points, Array]:
         values, weights = (scope.varying(name, lambda n, j=j, name=name: n.newborns[name][j]) for j in (0, 1))  # type: ignore[misc]
         each = scope.counting(values.shape[0], i)
         x, chances = values.at(points, each), chances * weights.at(points, each)
-        points[variable.symbol.name] = position(scope, variable, points, x) if isinstance(variable.space, FiniteSet) else x
+        points[variable.symbol.name] = (
+            position(scope, variable, points, x) if isinstance(variable.space, FiniteSet) else x
+        )
     return points, chances

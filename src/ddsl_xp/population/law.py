@@ -138,7 +138,10 @@ class LawOfMotion:
             shape = math.prod(step.after), math.prod(step.before)
             wires.append(sparse.csr_array((weights, (rows, columns)), shape=shape) @ wires[source])
         places = dict(zip(self._to.layouts, blocks(self._to), strict=True))
-        whole = sum((places[name].T @ wires[wire] for name, wire in circuit.exits), sparse.csr_array((self._to.nodes, self._from.nodes)))
+        whole = sum(
+            (places[name].T @ wires[wire] for name, wire in circuit.exits),
+            sparse.csr_array((self._to.nodes, self._from.nodes)),
+        )
         if self._born is not None:
             dead = sparse.csr_array(np.maximum(1 - whole.sum(axis=0), 0)[None, :])
             whole = whole + sparse.csr_array(backend.to_host(self._born).T) @ dead

@@ -51,12 +51,16 @@ class _Walk:
 
     def split(self, points: Points, flow: Array, shares: Sequence[Array], key: str) -> list[tuple[Points, Array]]:
         backend = self.backend
-        way, _ = self.draw(points, flow, backend.xp.stack([backend.flat(backend.asarray(x), flow.shape) for x in shares]), key)
+        way, _ = self.draw(
+            points, flow, backend.xp.stack([backend.flat(backend.asarray(x), flow.shape) for x in shares]), key
+        )
         return [self._some(points, flow, way == i) for i in range(len(shares))]
 
     def _some(self, points: Points, flow: Array, mask: Array) -> tuple[Points, Array]:
         backend, taken = self.backend, self.backend.positions(mask)
-        return {name: backend.gather(backend.flat(x, flow.shape), taken) for name, x in points.items()}, backend.gather(flow, taken)
+        return {name: backend.gather(backend.flat(x, flow.shape), taken) for name, x in points.items()}, backend.gather(
+            flow, taken
+        )
 
     def regrid(self, scope: Scope, points: Points, flow: Array, layout: Layout) -> tuple[Points, Array]:
         return points, flow
@@ -64,8 +68,12 @@ class _Walk:
     def record(self, stage: Stage, perch: str, points: Points, flow: Array) -> Array:
         if FEASIBLE in points and flow.shape[0] and self.backend.any(~points[FEASIBLE]):
             state = describe(self.period.scope, stage.states.values(), points, ~points[FEASIBLE])
-            raise ModelError(f"a household has no feasible choice at `{stage.key}` in period {self.t}: {state}", stage.where)
-        self.records.append(Record(stage.key, perch, {k: x for k, x in points.items() if "[egm]" not in k}, len(self.households)))
+            raise ModelError(
+                f"a household has no feasible choice at `{stage.key}` in period {self.t}: {state}", stage.where
+            )
+        self.records.append(
+            Record(stage.key, perch, {k: x for k, x in points.items() if "[egm]" not in k}, len(self.households))
+        )
         self.households.append(flow)
         return flow
 
@@ -83,7 +91,9 @@ class _Walk:
                 absent = backend.put(absent, flow, backend.full(tuple(flow.shape), 0.0))
             points, chances = newborns(self.period, scope)
             born = Start(stage, points, backend.expand(chances, joint_shape(chances, *points.values())))
-            parts += [(key, *self._some(x, flow, backend.gather(absent, flow) > 0)) for key, x, flow in self.sample([born])]
+            parts += [
+                (key, *self._some(x, flow, backend.gather(absent, flow) > 0)) for key, x, flow in self.sample([born])
+            ]
         merged = []
         for key in dict.fromkeys(key for key, _, _ in parts):
             own = [(points, flow) for each, points, flow in parts if each == key]
@@ -96,12 +106,21 @@ class _Walk:
         backend, members = self.backend, self.period.scope.size or 1
         masses = [backend.to_host(start.mass).reshape(members, -1) for start in starts]
         below = np.cumsum(np.concatenate(masses, axis=1), axis=1, dtype=float)
-        picks = np.stack([np.arange(self._agents) if each_once else np.searchsorted(row, self.uniforms("start") * row[-1], "right") for row in below])
+        picks = np.stack(
+            [
+                np.arange(self._agents)
+                if each_once
+                else np.searchsorted(row, self.uniforms("start") * row[-1], "right")
+                for row in below
+            ]
+        )
         parts, first = [], 0
         for start, mass in zip(starts, masses, strict=True):
             member, agent = np.nonzero((picks >= first) & (picks < first + mass.shape[1]))
             place = backend.indices(member * mass.shape[1] + picks[member, agent] - first)
-            points = {name: backend.gather(backend.flat(x, start.mass.shape), place) for name, x in start.points.items()}
+            points = {
+                name: backend.gather(backend.flat(x, start.mass.shape), place) for name, x in start.points.items()
+            }
             parts.append((start.stage, points, backend.indices(member * self._agents + agent)))
             first += mass.shape[1]
         return [part for part in parts if part[2].shape[0]]
@@ -119,7 +138,11 @@ class Panel:
         column = backend.full(((self._scope.size or 1) * self.n_agents,), math.nan)
         assert walk.period.phase is not None
         if stage is not None:
-            stage = [key for key in ([stage] if isinstance(stage, str) else stage) if key in walk.period.phase.stages or key not in walk.period.plan.stages]
+            stage = [
+                key
+                for key in ([stage] if isinstance(stage, str) else stage)
+                if key in walk.period.phase.stages or key not in walk.period.plan.stages
+            ]
         for each in chosen_stages(walk.period, stage, name) if stage != [] else ():
             for record, x in recorded(walk.period.scope, each, name, walk.records):
                 flow = walk.households[record.wire]
@@ -135,7 +158,9 @@ class Panel:
         """For each period, the mean among those at the stage."""
         backend, xp, values = self._scope.backend, self._scope.backend.xp, self[stage, name]
         with backend.quiet():
-            return xp.sum(xp.where(xp.isnan(values), 0.0, values), axis=-1) / xp.sum(backend.as_real(~xp.isnan(values)), axis=-1)
+            return xp.sum(xp.where(xp.isnan(values), 0.0, values), axis=-1) / xp.sum(
+                backend.as_real(~xp.isnan(values)), axis=-1
+            )
 
     def to_pandas(self) -> pandas.DataFrame:
         """One row for each period and agent, and a column `stage.name` for each state, control and poststate."""
@@ -166,7 +191,9 @@ def simulate(
     backend = first.scope.backend
     with backend.quiet(), backend.gradients(False):
         starts = initial_starts(first, initial)
-        given = not isinstance(initial, Population) and math.prod(starts[0].mass.shape) == n_agents * (first.scope.size or 1)
+        given = not isinstance(initial, Population) and math.prod(starts[0].mass.shape) == n_agents * (
+            first.scope.size or 1
+        )
         groups = _Walk(first, start + 2**31, n_agents, seed).sample(starts, given)
         for t in range(start, start + count_periods(solution, start, periods)):
             walks.append(walk := _Walk(period := solution._period(t), t, n_agents, seed))

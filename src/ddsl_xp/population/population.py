@@ -42,7 +42,12 @@ def find_variable(stage: Stage, name: str) -> tuple[str, str, Variable | None]:
     if name == stage.branch_control:
         return "decision", name, None
     after = [v for branch in stage.branches.values() for v in branch.poststates.values()]
-    groups = [("decision", stage.controls.values()), ("states", stage.states.values()), ("continuation", after), ("arrival", stage.prestates.values())]
+    groups = [
+        ("decision", stage.controls.values()),
+        ("states", stage.states.values()),
+        ("continuation", after),
+        ("arrival", stage.prestates.values()),
+    ]
     for perch, variables in groups:
         for each in variables:
             if name in (each.name, each.symbol.name):
@@ -54,7 +59,9 @@ def find_variable(stage: Stage, name: str) -> tuple[str, str, Variable | None]:
 def recorded(scope: Scope, stage: Stage, name: str, records: Sequence[Record]) -> list[tuple[Record, Array]]:
     """Each record that holds a variable, with the variable's values there."""
     perch, key, variable = find_variable(stage, normal(name))
-    found = [each for each in records if each.stage == stage.key and each.perch.startswith(perch) and key in each.points]
+    found = [
+        each for each in records if each.stage == stage.key and each.perch.startswith(perch) and key in each.points
+    ]
     if variable is None:
         return [(each, scope.backend.as_real(each.points[key])) for each in found]
     return [(each, level(scope, variable, each.points, each.points[key])) for each in found]
@@ -106,13 +113,17 @@ class Population:
         xp, wires = self._backend.xp, self._run[1]
         if not found:
             return (self._backend.full((self._period.scope.size or 1, 1), 0.0),) * 2
-        values = xp.concat([self._rows(r.points, self._backend.asarray(x), wires[r.wire].shape) for r, x in found], axis=1)
+        values = xp.concat(
+            [self._rows(r.points, self._backend.asarray(x), wires[r.wire].shape) for r, x in found], axis=1
+        )
         masses = xp.concat([self._rows(r.points, wires[r.wire], wires[r.wire].shape) for r, _ in found], axis=1)
         return xp.where(xp.isfinite(values) | (masses > 0), values, 0.0), masses
 
     def _sample(self, stages: Stages, name: str) -> tuple[Array, Array]:
         scope, records = self._period.scope, self._run[0].records
-        return self._gather([x for s in chosen_stages(self._period, stages, name) for x in recorded(scope, s, name, records)])
+        return self._gather(
+            [x for s in chosen_stages(self._period, stages, name) for x in recorded(scope, s, name, records)]
+        )
 
     def _shares(self, stages: Stages, name: str, ordered: bool = False) -> tuple[Array, Array]:
         xp, (values, masses) = self._backend.xp, self._sample(stages, name)
@@ -151,10 +162,16 @@ class Population:
         """The least value at or below which a share `q` of the households lie. It has no gradient."""
         backend, xp, q = self._backend, self._backend.xp, self._share_argument(q)
         if self._tracking:
-            warnings.warn("a quantile moves in steps, so it has no gradient; use top_share or a moment", ModelWarning, stacklevel=2)
+            warnings.warn(
+                "a quantile moves in steps, so it has no gradient; use top_share or a moment",
+                ModelWarning,
+                stacklevel=2,
+            )
         values, shares = map(backend.detach, self._shares(stage, name, ordered=True))
         below = xp.cumulative_sum(shares, axis=1)
-        wanted = backend.clip(backend.flat(q)[:, None, None] * below[:, -1:] * (1 - 100 * backend.eps), backend.tiny, 1.0)
+        wanted = backend.clip(
+            backend.flat(q)[:, None, None] * below[:, -1:] * (1 - 100 * backend.eps), backend.tiny, 1.0
+        )
         place = xp.minimum(xp.count_nonzero(below < wanted, axis=2), values.shape[1] - 1)
         found = xp.where(xp.isnan(below[:, -1:]), math.nan, xp.take_along_axis(values, place.T, axis=1))
         return self._out(xp.reshape(found, (values.shape[0], *q.shape)))
@@ -174,7 +191,9 @@ class Population:
     def top_share(self, stage: Stages, name: str, top: float) -> Array:
         """The share of the total that the `top` share of households hold."""
         xp, (values, shares) = self._backend.xp, self._shares(stage, name, ordered=True)
-        counted = xp.minimum(xp.maximum(xp.cumulative_sum(shares, axis=1) - (1 - self._share_argument(top)), 0.0), shares)
+        counted = xp.minimum(
+            xp.maximum(xp.cumulative_sum(shares, axis=1) - (1 - self._share_argument(top)), 0.0), shares
+        )
         with self._backend.quiet():
             return self._out(xp.sum(values * counted, axis=1) / xp.sum(values * shares, axis=1))
 
@@ -185,8 +204,13 @@ class Population:
         if not found:
             raise KeyError("households face no borrowing limit there")
         if self._tracking:
-            warnings.warn("this gradient omits the movement of the point where the limit binds", ModelWarning, stacklevel=2)
-        xp, (bound, masses) = self._backend.xp, self._gather([(r, self._backend.as_real(r.points[CONSTRAINED])) for r in found])
+            warnings.warn(
+                "this gradient omits the movement of the point where the limit binds", ModelWarning, stacklevel=2
+            )
+        xp, (bound, masses) = (
+            self._backend.xp,
+            self._gather([(r, self._backend.as_real(r.points[CONSTRAINED])) for r in found]),
+        )
         with self._backend.quiet():
             return self._out(xp.sum(bound * masses, axis=1) / xp.sum(masses, axis=1))
 
@@ -210,7 +234,9 @@ class Population:
             nodes = low + ((high - low) or 1.0) * backend.as_real(backend.arange(201)) / 200
         order, count = xp.argsort(nodes), nodes.shape[0]
         rising = backend.gather(nodes, order)
-        cell = backend.clip(xp.reshape(xp.searchsorted(rising, backend.flat(values)), values.shape) - 1, 0, max(count - 2, 0))
+        cell = backend.clip(
+            xp.reshape(xp.searchsorted(rising, backend.flat(values)), values.shape) - 1, 0, max(count - 2, 0)
+        )
         after = xp.minimum(cell + 1, count - 1)
         width = backend.gather(rising, after) - backend.gather(rising, cell)
         along = backend.clip((values - backend.gather(rising, cell)) / xp.where(width > 0, width, 1.0), 0.0, 1.0)
@@ -237,7 +263,10 @@ class Population:
 
     def _masses(self) -> dict[str, str]:
         assert self._period.phase is not None
-        return {key: ", ".join(f"{x:.4g}" for x in self._backend.to_host(self.mass(key)).reshape(-1)[:4]) for key in self._period.phase.stages}
+        return {
+            key: ", ".join(f"{x:.4g}" for x in self._backend.to_host(self.mass(key)).reshape(-1)[:4])
+            for key in self._period.phase.stages
+        }
 
     def __repr__(self) -> str:
         when = "Stationary population" if self.convergence else f"Population in period {self.t}"

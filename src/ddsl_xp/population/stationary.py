@@ -37,13 +37,23 @@ def stationary(solution: Solution, *, start: Population | None = None) -> Popula
         if start is not None and [x.mass.shape for x in start._starts] == list(grids.shapes.values()):
             guess = backend.detach(grids.join({x.stage: x.mass for x in start._starts}))
         if backend.any(xp.sum(law._forward(guess), axis=1) < 1 - 1e4 * backend.eps):
-            raise ModelError("households die and none are born, so no population is stationary; declare `newborns`", where)
+            raise ModelError(
+                "households die and none are born, so no population is stationary; declare `newborns`", where
+            )
         weights = backend.full((grids.members * grids.nodes,), grids.nodes**0.5)
         flat, convergence = fixed_point(
-            backend, step, backend.flat(guess), lambda _: weights, tolerance(scope), 10 * max_iterations(scope), cautious=False
+            backend,
+            step,
+            backend.flat(guess),
+            lambda _: weights,
+            tolerance(scope),
+            10 * max_iterations(scope),
+            cautious=False,
         )
         if not convergence.converged:
-            raise ConvergenceError(f"the stationary population {convergence}; raise the setting `max_iter` or `tol`", where)
+            raise ConvergenceError(
+                f"the stationary population {convergence}; raise the setting `max_iter` or `tol`", where
+            )
         flat = step(xp.maximum(flat, 0.0))
         residual = float(xp.max(xp.sum(xp.reshape(xp.abs(step(flat) - flat), shape), axis=1)))
         if not _is_unique(law, xp.reshape(flat, shape)):

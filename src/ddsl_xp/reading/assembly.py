@@ -45,7 +45,9 @@ def assemble(sources: Sources) -> tuple[Structure, Recipe]:
             raise ModelError("a stage's method is `egm` or `vfi`", node.where)
         stages[key] = replace(stages[key], method=node.word("a method"))
     for key, node in sources.get("taste_shocks").entries("`taste_shocks`", stages).items():
-        if not stages[key].branch_control and not any(isinstance(v.space, FiniteSet) for v in stages[key].controls.values()):
+        if not stages[key].branch_control and not any(
+            isinstance(v.space, FiniteSet) for v in stages[key].controls.values()
+        ):
             raise ModelError(f"the stage `{key}` has no discrete choice for taste shocks to smooth", node.where)
         recipe.scales.append(expression(node, "a taste shock's scale"))
         stages[key] = replace(stages[key], taste_scale=context.translate(recipe.scales[-1]))
@@ -66,7 +68,9 @@ def _drafts(sources: Sources, recipe: Recipe) -> list[Draft]:
     drafts, periods = [], sources.get("periods").items("`periods`")
     for node in periods or [Node({}, sources.where)]:
         own = node.entries("an entry of `periods`", ("name", "stages", "horizon", "connectors", "inter_connectors"))
-        listed = own.get("stages") or sources.reader.opened(sources.keys.get("stages", Node("", node.where)), deep=False)
+        listed = own.get("stages") or sources.reader.opened(
+            sources.keys.get("stages", Node("", node.where)), deep=False
+        )
         keys = stage_keys(listed)
         if not keys:
             raise ModelError("the model has no stages; list them under `stages`", node.where)
@@ -79,7 +83,11 @@ def _drafts(sources: Sources, recipe: Recipe) -> list[Draft]:
         if horizon.is_empty:
             length = Line(Tree("name", "T", ("",)), recipe.entries["T"].where)
         else:
-            length = None if horizon.word("`horizon`").lower() in ("infinite", "inf", ".inf") else expression(horizon, "`horizon`")
+            length = (
+                None
+                if horizon.word("`horizon`").lower() in ("infinite", "inf", ".inf")
+                else expression(horizon, "`horizon`")
+            )
         if length is None and periods and node is not periods[-1]:
             raise ModelError("only the last entry of `periods` may be infinite", horizon.where)
         recipe.lengths.append(length)
@@ -90,7 +98,9 @@ def _drafts(sources: Sources, recipe: Recipe) -> list[Draft]:
     return drafts
 
 
-def _by_entry(node: Node, what: str, entries: Sequence[Stage], context: Context, default: sp.Expr) -> dict[str, sp.Expr]:
+def _by_entry(
+    node: Node, what: str, entries: Sequence[Stage], context: Context, default: sp.Expr
+) -> dict[str, sp.Expr]:
     """An expression in each entry stage's prestates, from one for all of them or a mapping by stage."""
     if isinstance(node.value, dict):
         node = node.value.get("V_terminal", node)
@@ -100,7 +110,9 @@ def _by_entry(node: Node, what: str, entries: Sequence[Stage], context: Context,
         own = node if given is None else given.get(stage.key, Node("", node.where))
         known = {(name, tag): v.symbol for name, v in stage.prestates.items() for tag in ("", "<")}
         try:
-            result[stage.key] = default if own.is_empty else replace(context, variables=known).translate(expression(own, what))
+            result[stage.key] = (
+                default if own.is_empty else replace(context, variables=known).translate(expression(own, what))
+            )
         except ModelError as error:
             several = given is None and len({each.key for each in entries}) > 1
             hint = f" (at `{stage.key}`; with several entries, give {what} as a mapping by stage)" * several
@@ -108,7 +120,9 @@ def _by_entry(node: Node, what: str, entries: Sequence[Stage], context: Context,
     return result
 
 
-def _demography(node: Node, stages: Mapping[str, Stage], phases: Sequence[Phase], context: Context, recipe: Recipe) -> Demography | None:
+def _demography(
+    node: Node, stages: Mapping[str, Stage], phases: Sequence[Phase], context: Context, recipe: Recipe
+) -> Demography | None:
     parts = node.entries("`population`", ("survival", "newborns"))
     if not parts:
         return None
@@ -119,10 +133,16 @@ def _demography(node: Node, stages: Mapping[str, Stage], phases: Sequence[Phase]
     newborns = parts["newborns"].entries("`newborns`")
     stage = next((each for each in entries if each.prestates.keys() == newborns.keys()), None)
     if stage is None or len(phases) > 1:
-        cause = f"newborns need one kind of period, and each prestate of its entry{suggestion('', entries[0].prestates)}"
+        cause = (
+            f"newborns need one kind of period, and each prestate of its entry{suggestion('', entries[0].prestates)}"
+        )
         raise ModelError(cause, parts["newborns"].where)
     for name, each in newborns.items():
-        drawn = each.entries("a newborn's state", ("values", "probs")) if isinstance(each.value, dict) else {"values": each, "probs": Node("1", each.where)}
+        drawn = (
+            each.entries("a newborn's state", ("values", "probs"))
+            if isinstance(each.value, dict)
+            else {"values": each, "probs": Node("1", each.where)}
+        )
         if len(drawn) != 2:
             raise ModelError("give a newborn's state as a number, or as `values` and `probs`", each.where)
         recipe.newborns[name] = expression(drawn["values"], "`values`"), expression(drawn["probs"], "`probs`")

@@ -53,7 +53,9 @@ class Values:
             if len(tree.children) != 1:
                 raise translate.fail("an expectation takes one argument")
             drawn = {(name, ""): self.shocks[name] for name in found[1] if name in self.shocks}
-            inside = context if self.branches is not None else replace(context, variables={**context.variables, **drawn})
+            inside = (
+                context if self.branches is not None else replace(context, variables={**context.variables, **drawn})
+            )
             return _flattened(translate(tree.children[0], inside), translate)
         if tree.kind == "index" and self._is_value(tree.children[0], context):
             label = str(tree.children[1].value)
@@ -67,7 +69,11 @@ class Values:
             return DECISION_VALUE
         if self.branches is None or tag != ">" or list(self.branches) != [""]:
             wanted = "V" if self.branches is None else "V[>][branch]" if any(self.branches) else "V[>]"
-            raise translate.fail(f"the value here must be `{wanted}`" if self.branches != [] else "nothing follows a stage with no poststates")
+            raise translate.fail(
+                f"the value here must be `{wanted}`"
+                if self.branches != []
+                else "nothing follows a stage with no poststates"
+            )
         return continuation()
 
     def _is_value(self, tree: Tree, context: Context) -> bool:
@@ -84,7 +90,9 @@ def _flattened(integrand: sp.Expr, translate: Translation) -> sp.Expr:
     return Expect(integrand.replace(Expect, lambda x: x))
 
 
-def split_block(lines: Sequence[Line], context: Context, names: Collection[str], where: Where) -> tuple[Context, Line, list[Line]]:
+def split_block(
+    lines: Sequence[Line], context: Context, names: Collection[str], where: Where
+) -> tuple[Context, Line, list[Line]]:
     """A Bellman block as: the context with its local definitions, the value's right side, and its argmax lines."""
     value, policies = None, []
     for line in lines:

@@ -31,12 +31,18 @@ class Connections:
             for targets, transition in moves:
                 for name, x in transition.items():
                     for source in (v for v in inputs if x.has(v.symbol)):
-                        if isinstance(x, sp.Symbol) or source.name not in stage.controls and "~" not in source.symbol.name:
+                        if (
+                            isinstance(x, sp.Symbol)
+                            or source.name not in stage.controls
+                            and "~" not in source.symbol.name
+                        ):
                             self._join(source, targets[name], _SAME if isinstance(x, sp.Symbol) else _DERIVED)
         for phase in phases:
             for (key, label), link in (*phase.links.items(), *phase.last_links.items()):
                 for name, source in link.sources.items():
-                    self._join(stages[key].branches[label].poststates[source], stages[link.stage].prestates[name], _SAME)
+                    self._join(
+                        stages[key].branches[label].poststates[source], stages[link.stage].prestates[name], _SAME
+                    )
 
     def _join(self, a: Variable, b: Variable, distance: float) -> None:
         if type(a.space) is type(b.space) and (distance == _SAME or isinstance(a.space, Interval)):
@@ -64,16 +70,24 @@ class Connections:
         nearest = self._nearest(sources)
         for each in (v for v in every if v.space == INDEX):
             if each not in nearest:
-                raise ModelError(f"`{each.name}` has no end; give it a finite set such as {{0, ..., n - 1}}", each.where)
+                raise ModelError(
+                    f"`{each.name}` has no end; give it a finite set such as {{0, ..., n - 1}}", each.where
+                )
             each.space = sources[nearest[each]][1].space
 
-    def settle_grids(self, given: Mapping[str, Node], of_methods: Mapping[Variable, tuple[Line, ...]], recipe: Recipe) -> None:
-        owners = [(key, v) for key, stage in self.stages.items() for v in stage.variables() if isinstance(v.space, Interval)]
+    def settle_grids(
+        self, given: Mapping[str, Node], of_methods: Mapping[Variable, tuple[Line, ...]], recipe: Recipe
+    ) -> None:
+        owners = [
+            (key, v) for key, stage in self.stages.items() for v in stage.variables() if isinstance(v.space, Interval)
+        ]
         sources: list[tuple[float, Variable, str, tuple[Line, ...]]] = []
         for name, node in given.items():
             named = [v for key, v in owners if name in (v.name, f"{key}.{v.name}")]
             if not named:
-                raise ModelError(f"`{name}` is not a continuous variable{suggestion(name, (v.name for _, v in owners))}", node.where)
+                raise ModelError(
+                    f"`{name}` is not a continuous variable{suggestion(name, (v.name for _, v in owners))}", node.where
+                )
             sources += [(-_SAME / 2 if "." in name else 0.0, v, name, _grid_lines(name, node)) for v in named]
         for key, v in owners:
             settings = (f"{v.name}_min", f"{v.name}_max", f"n_{v.name}")

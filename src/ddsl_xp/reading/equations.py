@@ -145,7 +145,11 @@ class Translation:
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
         """Numbers are raised in floating point, so that `9^9^9` is refused at once."""
-        if base.is_number and exponent.is_number and not (base + exponent).atoms(sp.Function) - (base + exponent).atoms(sp.exp, sp.log):
+        if (
+            base.is_number
+            and exponent.is_number
+            and not (base + exponent).atoms(sp.Function) - (base + exponent).atoms(sp.exp, sp.log)
+        ):
             try:
                 return self(Tree("number", math.pow(float(base), float(exponent))), Context((), {}))
             except (OverflowError, ValueError, TypeError):

@@ -38,7 +38,9 @@ def load(source: str | os.PathLike) -> Model:
         hint = suggestion(str(source), bundled_models())
         raise ModelError(f"`{source}` is not a model.yaml, a model's folder or a bundled model{hint}")
     structure, recipe = assemble(gather(reader, found))
-    return Model(structure, recipe, Origin(found, reader.files.library, tuple(reader.files.contents.items()), _reopen), {})
+    return Model(
+        structure, recipe, Origin(found, reader.files.library, tuple(reader.files.contents.items()), _reopen), {}
+    )
 
 
 @lru_cache(maxsize=8)

@@ -46,7 +46,11 @@ def apply_methods(stage: Stage, entries: list[Node], recipe: Recipe) -> tuple[St
             if scheme not in _METHODS:
                 raise ModelError(f"unknown scheme `{scheme}`{suggestion(scheme, _METHODS)}", node.where)
             if method and method not in _METHODS[scheme]:
-                hint = "; use `taste_shocks` in model.yaml" if re.search("log|soft", method) else suggestion(method, _METHODS[scheme])
+                hint = (
+                    "; use `taste_shocks` in model.yaml"
+                    if re.search("log|soft", method)
+                    else suggestion(method, _METHODS[scheme])
+                )
                 raise ModelError(f"the method `{method}` is not available for {scheme}{hint}", node.where)
             settings = fields.get("settings", Node("", node.where))
             if method in ("egm", "vfi"):
@@ -61,7 +65,9 @@ def apply_methods(stage: Stage, entries: list[Node], recipe: Recipe) -> tuple[St
 def _quadrature(stage: Stage, target: str, method: str, settings: dict[str, Node], recipe: Recipe) -> None:
     shocks = stage.decision_shocks if target.startswith("cntn") else stage.arrival_shocks
     if target.startswith("E_"):
-        shocks = tuple(s for s in (*stage.arrival_shocks, *stage.decision_shocks) if f"_{s.variables[0].name}_" in f"{target}_")
+        shocks = tuple(
+            s for s in (*stage.arrival_shocks, *stage.decision_shocks) if f"_{s.variables[0].name}_" in f"{target}_"
+        )
     nodes = expression(settings["n_nodes"], "`n_nodes`") if "n_nodes" in settings else None
     for shock in shocks:
         given = recipe.distributions[shock]
@@ -74,11 +80,16 @@ def _grids(stage: Stage, target: str, node: Node, recipe: Recipe) -> Iterator[tu
     settings = node.entries("the settings of a grid")
     for key, each in settings.items():
         if not re.fullmatch(r"(\w+_)?(orders|bounds|domain)", key):
-            raise ModelError(f"unknown grid setting `{key}`; give `orders` and `bounds`, or use `grids` in model.yaml", each.where)
+            raise ModelError(
+                f"unknown grid setting `{key}`; give `orders` and `bounds`, or use `grids` in model.yaml", each.where
+            )
     perch = stage.prestates if target.startswith("dcsn_to_arvl") else stage.states
     for prefix in (key.removesuffix("orders") for key in settings if key.endswith("orders")):
         sizes, where = settings[f"{prefix}orders"].items("`orders`"), settings[f"{prefix}orders"].where
-        bounds = [pair.items("each of `bounds`") for pair in settings.get(f"{prefix}bounds", Node("", where)).items("`bounds`")]
+        bounds = [
+            pair.items("each of `bounds`")
+            for pair in settings.get(f"{prefix}bounds", Node("", where)).items("`bounds`")
+        ]
         if len(bounds) != len(sizes) or any(len(pair) != 2 for pair in bounds):
             raise ModelError("`bounds` needs one [min, max] for each of `orders`", where)
         variables = [v for v in perch.values() if isinstance(v.space, Interval) and prefix in ("", f"{v.name}_")]

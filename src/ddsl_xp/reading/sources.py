@@ -42,10 +42,16 @@ class Sources:
         places.append(f"{files.library}/{name}.yaml")
         path = next((each for each in places if files.exists(each)), None)
         if path is None:
-            raise ModelError(f"the stage `{name}` is not a file, a stage in the model's folder or a bundled stage", node.where)
+            raise ModelError(
+                f"the stage `{name}` is not a file, a stage in the model's folder or a bundled stage", node.where
+            )
         stage = self.reader.opened(self.reader.read(path, node.where))
         stem = posixpath.splitext(path)[0]
-        own = [f"{stem}_methods.yml", f"{stem}_methods.yaml", *([beside(path, "methods.yml")] * stem.endswith("/stage"))]
+        own = [
+            f"{stem}_methods.yml",
+            f"{stem}_methods.yaml",
+            *([beside(path, "methods.yml")] * stem.endswith("/stage")),
+        ]
         if found := next((each for each in own if files.exists(each)), None):
             return stage, _method_list(self.reader.opened(self.reader.read(found)))
         return stage, self._shared_methods(key, stage)
@@ -159,7 +165,9 @@ def stage_keys(node: Node) -> dict[str, Node]:
         return dict(node.value)
     keys: dict[str, Node] = {}
     for each in node.items("`stages`"):
-        for key, given in (each.value if isinstance(each.value, dict) else {each.word("a stage"): Node("", each.where)}).items():
+        for key, given in (
+            each.value if isinstance(each.value, dict) else {each.word("a stage"): Node("", each.where)}
+        ).items():
             if key in keys:
                 raise ModelError(f"the stage `{key}` is listed twice", each.where)
             keys[key] = given

@@ -38,7 +38,9 @@ class Spaces:
     def __init__(self, node: Node, recipe: Recipe) -> None:
         self._recipe = recipe
         self._named = {
-            name: Declaration(plain(each.text(f"the space `{name}`")).strip().removeprefix("@def").strip(), None, each.where)
+            name: Declaration(
+                plain(each.text(f"the space `{name}`")).strip().removeprefix("@def").strip(), None, each.where
+            )
             for name, each in node.entries("`spaces`").items()
         }
 
@@ -73,7 +75,9 @@ class Spaces:
         ends = parse(f"[{text[1:-1]}]", where)
         if ends.kind != "list" or len(ends.children) != 2:
             raise ModelError(f"the interval {text} needs two ends; write a finite set in braces", where)
-        return Domain(Line(ends.children[0], where), Line(ends.children[1], where), text[0] == "(", text[-1] == ")", whole)
+        return Domain(
+            Line(ends.children[0], where), Line(ends.children[1], where), text[0] == "(", text[-1] == ")", whole
+        )
 
     def domain(self, declaration: Declaration) -> Domain | None:
         return self._ends(*self._resolved(declaration))
@@ -86,12 +90,18 @@ class Spaces:
             low, high = context.translate(ends.low), context.translate(ends.high)
             if low.is_Number and high.is_Number and low >= high:
                 raise ModelError(f"the interval {text} is empty", where)
-            return Interval(None if low == -sp.oo else low, None if high == sp.oo else high, ends.low_open, ends.high_open)
+            return Interval(
+                None if low == -sp.oo else low, None if high == sp.oo else high, ends.low_open, ends.high_open
+            )
         key, labels = re.sub(r"\s+", "", text), ()
         if text.startswith("{") and text.endswith("}"):
             tree = parse(f"[{text[1:-1]}]", where)
             members = tree.children
-            if members and all(x.kind == "name" for x in members) and any(x.value not in context.parameters for x in members):
+            if (
+                members
+                and all(x.kind == "name" for x in members)
+                and any(x.value not in context.parameters for x in members)
+            ):
                 labels = tuple(x.value for x in members)
                 tree = Tree("list", None, tuple(Tree("number", float(i)) for i in range(len(members))))
             lines: tuple[Tree, ...] = (tree,)
@@ -139,7 +149,7 @@ def _distribution(kind: str, arguments: tuple[Line, ...], where: Where) -> Distr
     if kind not in _ARGUMENTS:
         raise ModelError(f"unknown distribution `{kind}`{suggestion(kind, _ARGUMENTS)}", where)
     if len(arguments) not in _ARGUMENTS[kind]:
-        raise ModelError(f"{kind} takes {' or '.join(map(str, _ARGUMENTS[kind]))} arguments, not {len(arguments)}", where)
+        raise ModelError(
+            f"{kind} takes {' or '.join(map(str, _ARGUMENTS[kind]))} arguments, not {len(arguments)}", where
+        )
     return Distribution(kind, arguments)
-
-

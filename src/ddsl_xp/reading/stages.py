@@ -74,7 +74,9 @@ class StageReader:
     def _parameters(self) -> None:
         for group in ("parameters", "settings"):
             node = self._part(self.symbols, group)
-            listed = node.value if isinstance(node.value, dict) else {x.word(group): x for x in node.items(f"`{group}`")}
+            listed = (
+                node.value if isinstance(node.value, dict) else {x.word(group): x for x in node.items(f"`{group}`")}
+            )
             for name, each in listed.items():
                 if name in self.recipe.entries and isinstance(node.value, dict) and not each.is_empty:
                     domain = self.spaces.domain(self.spaces.declaration(name, each))
@@ -94,7 +96,9 @@ class StageReader:
                 elif space == INDEX or (kind in ("Normal", "LogNormal")):
                     space = Interval()
                 elif kind == "DiscreteMarkov" and not isinstance(space, FiniteSet):
-                    raise ModelError(f"`{name}` is drawn as an index, so its space must be {{0, ..., n - 1}}", node.where)
+                    raise ModelError(
+                        f"`{name}` is drawn as an index, so its space must be {{0, ..., n - 1}}", node.where
+                    )
                 self.shock_variables[name] = Variable(name, variable(name, "~"), space, node.where)
 
     def _drawn(self, lines: list[Line], givens: Mapping[str, Variable]) -> tuple[Shock, ...]:
@@ -104,7 +108,9 @@ class StageReader:
             for name, given in expectations(line.tree, self.context).items():
                 names = next((names for names in self.declarations if name in names), None)
                 if names is None:
-                    raise ModelError(f"`{name}` is not under `exogenous`{suggestion(name, self.shock_variables)}", line.where)
+                    raise ModelError(
+                        f"`{name}` is not under `exogenous`{suggestion(name, self.shock_variables)}", line.where
+                    )
                 _, distribution, where = self.declarations[names]
                 if distribution is None:
                     raise ModelError(f'the shock `{name}` has no distribution; give it one with "@dist ..."', where)
@@ -112,7 +118,9 @@ class StageReader:
                     continue
                 for used in (each for argument in distribution.arguments for each in argument.tree.names()):
                     if used in givens and used not in self.recipe.entries:
-                        cause = f"a distribution cannot depend on `{used}`; put it in the transition, or branch by nature"
+                        cause = (
+                            f"a distribution cannot depend on `{used}`; put it in the transition, or branch by nature"
+                        )
                         raise ModelError(cause, where)
                 condition = None
                 if distribution.kind == "DiscreteMarkov":
@@ -149,8 +157,12 @@ class StageReader:
                 raise ModelError(f"`{name}` is set twice", where)
             if name in targets:
                 moved[name] = context.translate(Line(right, where))
-                context = replace(context, variables={(name, ""): moved[name], **context.variables, (name, tag or "="): moved[name]})
-            elif left.children[0] or not any(name in each.tree.names() for each in statements(node, "") if each != line):
+                context = replace(
+                    context, variables={(name, ""): moved[name], **context.variables, (name, tag or "="): moved[name]}
+                )
+            elif left.children[0] or not any(
+                name in each.tree.names() for each in statements(node, "") if each != line
+            ):
                 raise ModelError(f"`{name}` is not a variable of the next perch{suggestion(name, targets)}", where)
             else:
                 context = context.defining(name, right)
@@ -204,7 +216,11 @@ class StageReader:
         later = [*lines, *(line for block in blocks for line in statements(block, "a transition"))]
         read = {n for line in later for side in line.tree.children[1:] if side for n in side.names()}
         for source in (*early.values(), *prestates.values()):
-            if source.name not in states and source.name not in controls and (source.name in read or "states" not in self.symbols):
+            if (
+                source.name not in states
+                and source.name not in controls
+                and (source.name in read or "states" not in self.symbols)
+            ):
                 states[source.name] = replace(source, symbol=variable(source.name))
         decision_shocks = self._drawn(lines, {**states, **controls})
         late = {v.name: v for shock in decision_shocks for v in shock.variables}
@@ -228,26 +244,48 @@ class StageReader:
         context, branches = replace(self.context, variables=now), {}
         for label, targets in poststates.items():
             node = transitions.get(label, Node("", self.where))
-            branches[label] = Branch(targets, self._transition(node, targets, ">", context, {**now, **_known(late, "")}), node.where)
+            branches[label] = Branch(
+                targets, self._transition(node, targets, ">", context, {**now, **_known(late, "")}), node.where
+            )
         after = {key: symbol for targets in poststates.values() for key, symbol in _known(targets, "", ">").items()}
         values = Values(self.value_names, list(branches), {})
-        context = replace(context, variables={**after, **now, **{k: x for k, x in after.items() if k[1]}}, special=values)
+        context = replace(
+            context, variables={**after, **now, **{k: x for k, x in after.items() if k[1]}}, special=values
+        )
         context, line, policies = split_block(lines, context, self.value_names, lines[0].where)
-        stage = Stage(self.key, line.where, prestates, states, controls, arrival_shocks, arrival, arrival_value, decision_shocks, branches, ())
+        stage = Stage(
+            self.key,
+            line.where,
+            prestates,
+            states,
+            controls,
+            arrival_shocks,
+            arrival,
+            arrival_value,
+            decision_shocks,
+            branches,
+            (),
+        )
         stage = self._decision(stage, line, context)
         for shock in unused.values():
             if any(x.has(shock.symbol) for x in stage.equations()):
-                raise ModelError(f"the shock `{shock.name}` is used, but no `E_{{{shock.name}}}` says when it is drawn", shock.where)
+                raise ModelError(
+                    f"the shock `{shock.name}` is used, but no `E_{{{shock.name}}}` says when it is drawn", shock.where
+                )
 
         declared = [
-            Declared("argmax", each.where, stage.objectives[0], context.translate(Line(each.tree.children[0], each.where)))
+            Declared(
+                "argmax", each.where, stage.objectives[0], context.translate(Line(each.tree.children[0], each.where))
+            )
             for each in policies
             if len(stage.objectives) == len(each.tree.children) == 1
         ]
         if "cntn_to_dcsn_transition" in self.equations:
             extras.setdefault("cntn_to_dcsn_transition", self.equations["cntn_to_dcsn_transition"])
         for parts, inside, is_arrival in ((extras, context, False), (arrival_extras, arriving, True)):
-            declared += [x for label, node in parts.items() for x in read_declared(stage, label, node, inside, is_arrival)]
+            declared += [
+                x for label, node in parts.items() for x in read_declared(stage, label, node, inside, is_arrival)
+            ]
         return replace(stage, declared=tuple(declared))
 
     def _decision(self, stage: Stage, line: Line, context: Context) -> Stage:
@@ -263,10 +301,19 @@ class StageReader:
         labels, branches = list(stage.branches), stage.branches
         drawn = [v.symbol for shock in stage.decision_shocks for v in shock.variables]
         for label, branch in branches.items():
-            random = [branch.poststates[name].symbol for name, x in branch.transition.items() if drawn and x.has(*drawn)]
+            random = [
+                branch.poststates[name].symbol for name, x in branch.transition.items() if drawn and x.has(*drawn)
+            ]
             for objective in objectives:
                 require_averaged(objective, [*drawn, *random, *([continuation(label)] if random else [])], line.where)
-        picker = next((n for n, v in stage.controls.items() if any(labels) and set(getattr(v.space, "labels", ())) == set(labels)), None)
+        picker = next(
+            (
+                n
+                for n, v in stage.controls.items()
+                if any(labels) and set(getattr(v.space, "labels", ())) == set(labels)
+            ),
+            None,
+        )
         controls = {name: each for name, each in stage.controls.items() if name != picker}
         who = self.top["branch_control"].word("`branch_control`") if "branch_control" in self.top else "agent"
         if who not in ("agent", "nature"):
@@ -279,12 +326,18 @@ class StageReader:
             order = [found[0] if found else label for found, label in zip(named, labels, strict=True)]
             if sorted(order) != sorted(labels) or any(len(found) > 1 for found in named):
                 raise ModelError("each term of the maximum must hold the value of its own branch alone", line.where)
-            objectives = [objectives[order.index(label)].xreplace({variable(picker): sp.Integer(i)}) for i, label in enumerate(labels)]
+            objectives = [
+                objectives[order.index(label)].xreplace({variable(picker): sp.Integer(i)})
+                for i, label in enumerate(labels)
+            ]
             return replace(stage, controls=controls, objectives=tuple(objectives), branch_control=picker)
         if len(objectives) != 1:
             raise ModelError("the maximum takes one expression, unless the agent picks a branch", line.where)
         if any(labels):
-            branches = {label: replace(branches[label], chance=x) for label, x in _chances(objectives[0], labels, line.where).items()}
+            branches = {
+                label: replace(branches[label], chance=x)
+                for label, x in _chances(objectives[0], labels, line.where).items()
+            }
         return replace(stage, controls=controls, objectives=tuple(objectives), branches=branches)
 
 

@@ -59,11 +59,17 @@ def read_onward(node: Node) -> dict[str, Node]:
     return onward
 
 
-def _link(stages: Mapping[str, Stage], exit: Exit, targets: Sequence[str], rename: Mapping[str, str], later: bool) -> Link | None:
+def _link(
+    stages: Mapping[str, Stage], exit: Exit, targets: Sequence[str], rename: Mapping[str, str], later: bool
+) -> Link | None:
     """The link to the first target that takes exactly these poststates, or else the most of them."""
     poststates = stages[exit[0]].branches[exit[1]].poststates
     supplied = {**{n: n for n in poststates if n not in rename}, **{rename[n]: n for n in poststates if n in rename}}
-    fitting = [key for key in targets if stages[key].prestates.keys() <= supplied.keys() and (stages[key].prestates or not supplied)]
+    fitting = [
+        key
+        for key in targets
+        if stages[key].prestates.keys() <= supplied.keys() and (stages[key].prestates or not supplied)
+    ]
     if not fitting:
         return None
     key = max(fitting, key=lambda key: len(stages[key].prestates))
@@ -81,10 +87,14 @@ def _inner_links(stages: Mapping[str, Stage], draft: Draft) -> dict[Exit, Link]:
             continue
         own = [exit for exit in exits if connector.source in (exit[0], ".".join(exit)) and exit not in links]
         own.sort(key=lambda exit: not connector.rename.keys() <= stages[exit[0]].branches[exit[1]].poststates.keys())
-        found = [(exit, link) for exit in own if (link := _link(stages, exit, [connector.target], connector.rename, False))]
+        found = [
+            (exit, link) for exit in own if (link := _link(stages, exit, [connector.target], connector.rename, False))
+        ]
         if not found:
             needed = ", ".join(stages[connector.target].prestates)
-            raise ModelError(f"`{connector.source}` does not supply what `{connector.target}` needs: {needed}", connector.where)
+            raise ModelError(
+                f"`{connector.source}` does not supply what `{connector.target}` needs: {needed}", connector.where
+            )
         links[found[0][0]] = found[0][1]
     for exit in (each for each in exits if each not in links):
         ahead = draft.stages[draft.stages.index(exit[0]) + 1 :]
@@ -97,7 +107,9 @@ def _inner_links(stages: Mapping[str, Stage], draft: Draft) -> dict[Exit, Link]:
     return links
 
 
-def _outer_links(stages: Mapping[str, Stage], draft: Draft, inner: dict[Exit, Link], targets: Sequence[str]) -> dict[Exit, Link]:
+def _outer_links(
+    stages: Mapping[str, Stage], draft: Draft, inner: dict[Exit, Link], targets: Sequence[str]
+) -> dict[Exit, Link]:
     links, rename = dict(inner), {name: node.word("a prestate") for name, node in draft.onward.items()}
     for exit in ((key, label) for key in draft.stages for label in stages[key].branches if (key, label) not in inner):
         link = _link(stages, exit, targets, rename, True)

@@ -47,7 +47,12 @@ class Solution:
     """
 
     def __init__(
-        self, model: Model, batch: dict[str, Any], periods: dict[int, Period], convergence: Convergence | None, seconds: float
+        self,
+        model: Model,
+        batch: dict[str, Any],
+        periods: dict[int, Period],
+        convergence: Convergence | None,
+        seconds: float,
     ) -> None:
         self.model, self.batch, self.convergence, self.seconds = model, batch, convergence, seconds
         self._periods = periods
@@ -91,7 +96,9 @@ class Solution:
         control = queries.discrete_choice(period, found, normal(name)).control
         return lambda **states: queries.probabilities(period, found, control, states)
 
-    def value(self, stage: str, perch: str = "decision", t: int = 0, *, branch: str | None = None) -> Callable[..., Array]:
+    def value(
+        self, stage: str, perch: str = "decision", t: int = 0, *, branch: str | None = None
+    ) -> Callable[..., Array]:
         """The value at a perch, as a function of that perch's variables. It is -inf where nothing is feasible."""
         period, found = self._stage(stage, t)
         if perch not in PERCHES:
@@ -115,7 +122,9 @@ class Solution:
             for node in (each for each in period.states if isinstance(each, Egm)):
                 found = backend.to_host(node.euler_errors(period, 50))
                 if (found := found[np.isfinite(found)]).size:
-                    errors[node.stage.key] = EulerErrors(float(found.mean()), float(np.median(found)), float(found.max()))
+                    errors[node.stage.key] = EulerErrors(
+                        float(found.mean()), float(np.median(found)), float(found.max())
+                    )
         return errors
 
     def summary(self) -> str:

@@ -38,7 +38,9 @@ def solve_periods(
         if last is None:
             period, convergence = solve_infinite(plan, scope.at(t), phase, report, start)
         else:
-            period = Period(plan, scope.at(t), phase, phase.last_links if last else phase.links, following, tables).solve()
+            period = Period(
+                plan, scope.at(t), phase, phase.last_links if last else phase.links, following, tables
+            ).solve()
             if report:
                 report(count, math.nan)
         if keep is None or t in keep:
@@ -61,8 +63,13 @@ def _check_memory(plan: Plan, scope: Scope, keep: Collection[int] | None) -> Non
             stored += nodes * (2 + len(node.layout.continuous)) * copies * (15 if scope.tracking and length else 1)
             working += nodes * 24
             shape = " × ".join(f"{size:,} (`{axis.variable.name}`)" for size, axis in zip(sizes, axes, strict=True))
-            largest = max(largest, (nodes, shape, axes[-1].variable.where if axes else node.stage.where), key=lambda x: x[0])
-    needed, limit = (stored + working) * int(scope.backend.precision[5:]) / 8e9, scope.setting("max_memory_gb") or _installed_gb()
+            largest = max(
+                largest, (nodes, shape, axes[-1].variable.where if axes else node.stage.where), key=lambda x: x[0]
+            )
+    needed, limit = (
+        (stored + working) * int(scope.backend.precision[5:]) / 8e9,
+        scope.setting("max_memory_gb") or _installed_gb(),
+    )
     if needed > limit:
         raise ModelError(
             f"this solve would need about {needed:,.1f} GB, above the limit of {limit:g} GB; its largest table is "

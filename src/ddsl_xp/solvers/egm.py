@@ -133,7 +133,9 @@ class Egm(Tabulating):
 
     def _chain(self, wrt: Names) -> Formula:
         budget = self.budget
-        symbols = {s.name: s for s in (budget.extra + budget.resources * _MARGINAL).free_symbols if type(s) is sp.Symbol}
+        symbols = {
+            s.name: s for s in (budget.extra + budget.resources * _MARGINAL).free_symbols if type(s) is sp.Symbol
+        }
         results = [budget.extra + _VALUE]
         for name in wrt:
             symbol = symbols.get(name, sp.Dummy())

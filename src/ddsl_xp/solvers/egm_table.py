@@ -90,7 +90,10 @@ class EgmTable:
             return value
         backend, row = self.scope.backend, segment // self.width
         spending = self._spending(row, x, backend.linear(self.resources, self.savings, segment, x))
-        reward, curve = self.rows.reward.value(self.scope, self.terms(row), spending), backend.gather(self.curves, segment)
+        reward, curve = (
+            self.rows.reward.value(self.scope, self.terms(row), spending),
+            backend.gather(self.curves, segment),
+        )
         exact = backend.gather(self.offsets, curve) + backend.multiply(backend.gather(self.scales, curve), reward)
         return backend.xp.reshape(backend.put(backend.flat(value), curved, exact), value.shape)
 

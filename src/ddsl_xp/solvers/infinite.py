@@ -31,12 +31,19 @@ class Packing:
     def __init__(self, period: Period) -> None:
         self.period, self.backend = period, period.scope.backend
         xp, states = self.backend.xp, period.states
-        self.parts = [(n, key) for n, state in states.items() for key in state if key.startswith(("value", "slope", "gradient"))]
-        self.whole = xp.concat([self.backend.flat(states[node][key]) for node, key in self.parts] or [self.backend.full((1,), 0.0)])
+        self.parts = [
+            (n, key) for n, state in states.items() for key in state if key.startswith(("value", "slope", "gradient"))
+        ]
+        self.whole = xp.concat(
+            [self.backend.flat(states[node][key]) for node, key in self.parts] or [self.backend.full((1,), 0.0)]
+        )
         self.finite, self.vector = None, self.whole
         if not self.backend.all_finite(self.whole):
             # Where the marginal value is infinite, the value is as good as infinite too, and only noise.
-            masks = [xp.isfinite(states[n][key]) & xp.isfinite(states[n].get("slope", states[n][key])) for n, key in self.parts]
+            masks = [
+                xp.isfinite(states[n][key]) & xp.isfinite(states[n].get("slope", states[n][key]))
+                for n, key in self.parts
+            ]
             self.finite = xp.concat([self.backend.flat(mask) for mask in masks])
             self.vector = xp.where(self.finite, self.whole, 0.0)
 
@@ -75,7 +82,9 @@ class Packing:
     def levels(self) -> Array:
         """1 at each finite value, and 0 at each derivative."""
         backend = self.backend
-        marks = [backend.full((math.prod(self.period.states[n][key].shape),), float(key == "value")) for n, key in self.parts]
+        marks = [
+            backend.full((math.prod(self.period.states[n][key].shape),), float(key == "value")) for n, key in self.parts
+        ]
         levels = backend.xp.concat(marks) if marks else self.vector
         return levels if self.finite is None else backend.xp.where(self.finite, levels, 0.0)
 
@@ -111,10 +120,16 @@ def solve_infinite(
                 raise
             return latest.vector
 
-        slopes = backend.xp.concat(
-            [backend.flat(x) * 0 + float(key == "slope") for (_, key), x in zip(latest.parts, latest.split(latest.vector), strict=True)]
-            or [latest.vector]
-        ) > 0
+        slopes = (
+            backend.xp.concat(
+                [
+                    backend.flat(x) * 0 + float(key == "slope")
+                    for (_, key), x in zip(latest.parts, latest.split(latest.vector), strict=True)
+                ]
+                or [latest.vector]
+            )
+            > 0
+        )
         vector, convergence = fixed_point(
             backend, step, latest.vector, lambda x: latest.weights(x), tolerance(scope), max_iterations(scope), report
         )

@@ -123,7 +123,9 @@ class Layout:
     def coordinates(self, scope: Scope) -> dict[str, np.ndarray]:
         """The values along each axis, on the host: the first member's, in a batch."""
         return {
-            axis.variable.name: scope.host_set(axis.set) if axis.set else scope.backend.to_host(axis.grid(scope).nodes[0, :])
+            axis.variable.name: scope.host_set(axis.set)
+            if axis.set
+            else scope.backend.to_host(axis.grid(scope).nodes[0, :])
             for axis in self.axes
         }
 

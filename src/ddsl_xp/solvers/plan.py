@@ -54,7 +54,9 @@ class Plan:
         self._layouts: dict[tuple[Variable, ...], Layout] = {}
         jumping = next((key for key, stage in self.stages.items() if _has_jump(stage, structure)), None)
         self.has_jumps = jumping is not None
-        why_not = dict.fromkeys(self.stages if jumping else (), f"a jump in stage `{jumping}` makes values discontinuous")
+        why_not = dict.fromkeys(
+            self.stages if jumping else (), f"a jump in stage `{jumping}` makes values discontinuous"
+        )
         lowered = {key: _Lowering(stage, unsuitable.get(key) or why_not.get(key)) for key, stage in self.stages.items()}
         self.methods = {key: "; ".join(each.methods) for key, each in lowered.items()}
         self.decisions = {key: each.decision for key, each in lowered.items()}
@@ -81,6 +83,11 @@ class Plan:
         """The grid on which a population of these variables is held."""
         key = tuple(variables.values())
         return self._layouts.get(key) or self._layouts.setdefault(key, Layout(map(Axis, key)))
+
+    def label(self, node: Tabulating) -> str:
+        """A table's name in a saved solution."""
+        own = self.solvers[node.stage.key]
+        return f"{node.stage.key}/{own.index(node) if node in own else 'entry'}"
 
     def order(self, phase: Phase) -> list[Tabulating]:
         """A period's tables, each after those that it needs."""
@@ -251,7 +258,9 @@ class _Lowering:
 
     def _ruler(self, control: Variable, choice: Choice) -> Variable | None:
         """The control, or a poststate that equals it, whichever has a grid."""
-        same = [b.poststates[n] for b in choice.branches.values() for n, x in b.transition.items() if x == control.symbol]
+        same = [
+            b.poststates[n] for b in choice.branches.values() for n, x in b.transition.items() if x == control.symbol
+        ]
         return next((v for v in (*same, control) if v.grid is not None), None)
 
     def _search(
@@ -263,6 +272,8 @@ class _Lowering:
         choice: Choice,
         given: list[Variable],
     ) -> Search:
-        node = Search(self.stage, given, control, Limits(lines, self._ruler(control, choice), budget), child, self.finite)
+        node = Search(
+            self.stage, given, control, Limits(lines, self._ruler(control, choice), budget), child, self.finite
+        )
         self.tabulating.append(node)
         return node

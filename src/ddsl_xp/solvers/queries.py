@@ -22,7 +22,9 @@ from ddsl_xp.solvers.search import Search
 from ddsl_xp.solvers.transition import level, linked, position
 
 
-def as_points(scope: Scope, variables: Mapping[str, Variable], given: Mapping[str, Any], optional: Collection[str] = ()) -> dict[str, Array]:
+def as_points(
+    scope: Scope, variables: Mapping[str, Variable], given: Mapping[str, Any], optional: Collection[str] = ()
+) -> dict[str, Array]:
     """States by name and value, as points with the batch on a new leading axis."""
     backend, given = scope.backend, {normal(name): x for name, x in given.items()}
     needed = [name for name in variables if name not in optional]
@@ -39,11 +41,15 @@ def as_points(scope: Scope, variables: Mapping[str, Variable], given: Mapping[st
     points = scope.members_axis(depth(arrays))
     for name, x in arrays.items():
         variable = variables[name]
-        points[variable.symbol.name] = position(scope, variable, points, x, 1e-6) if isinstance(variable.space, FiniteSet) else x
+        points[variable.symbol.name] = (
+            position(scope, variable, points, x, 1e-6) if isinstance(variable.space, FiniteSet) else x
+        )
     return points
 
 
-def _answer(period: Period, points: Points, node: Node, function: Callable[[Points], list[Array]], warn: bool) -> list[Array]:
+def _answer(
+    period: Period, points: Points, node: Node, function: Callable[[Points], list[Array]], warn: bool
+) -> list[Array]:
     """`function` of the points, with a warning if it looked beyond a grid."""
     backend, beyond = period.scope.backend, set()
 
@@ -55,7 +61,9 @@ def _answer(period: Period, points: Points, node: Node, function: Callable[[Poin
 
     with backend.quiet():
         period.prepare()
-        searching = max((x.effort(period)[0] for x in period.plan.solvers[node.stage.key] if isinstance(x, Search)), default=1)
+        searching = max(
+            (x.effort(period)[0] for x in period.plan.solvers[node.stage.key] if isinstance(x, Search)), default=1
+        )
         results = period.blockwise(watched if warn else function, points, node.fan_out(period) * searching)
     for name in sorted(beyond):
         message = f"this result rests on extrapolation above the grid of `{name}`; raise that grid's max"
@@ -72,7 +80,9 @@ def _conditioned(period: Period, stage: Stage, states: Mapping[str, Any]) -> dic
         labels = list(stage.branches)
         if branch not in (*labels, *range(len(labels))):
             raise ValueError(f"`{stage.branch_control}` must be one of {', '.join(labels)}, or its position")
-        points[stage.branch_control] = period.scope.backend.indices(labels.index(branch) if branch in labels else int(branch))
+        points[stage.branch_control] = period.scope.backend.indices(
+            labels.index(branch) if branch in labels else int(branch)
+        )
     return points
 
 
@@ -99,7 +109,9 @@ def policy(period: Period, stage: Stage, name: str, states: Mapping[str, Any], w
                 if name in branch.transition:
                     formula = scope.keep((branch, name), lambda x=branch.transition[name]: Formula([x], stage.finite()))  # type: ignore[misc]
                     after = backend.asarray(formula(scope, known)[0])
-                    result = xp.where(known[stage.branch_control] == i, after, result) if stage.branch_control else after
+                    result = (
+                        xp.where(known[stage.branch_control] == i, after, result) if stage.branch_control else after
+                    )
         return [xp.where(known[FEASIBLE] & ~_undefined(scope, stage.states, points), result, math.nan)]
 
     return _answer(period, _conditioned(period, stage, states), node, chosen, warn)[0]
@@ -124,7 +136,11 @@ def probabilities(period: Period, stage: Stage, name: str, states: Mapping[str, 
     while isinstance(node, Discrete) and node.control != name:
         if node.control not in points:
             raise TypeError(f"`{name}` is chosen after `{node.control}`, so give that too")
-        node = node.children[int(period.scope.backend.to_host(points[node.control]))] if isinstance(node, Fork) else node.child  # type: ignore[attr-defined]
+        node = (
+            node.children[int(period.scope.backend.to_host(points[node.control]))]
+            if isinstance(node, Fork)
+            else node.child
+        )  # type: ignore[attr-defined]
     if not isinstance(node, Discrete):
         raise ValueError(f"`{name}` is not chosen on that branch")
     xp, choice = period.scope.backend.xp, node

@@ -74,7 +74,9 @@ class SavingsGrid:
     def continuation(self, period: Period, wrt: Names) -> tuple[Array, Array, list[Array]]:
         """The nodes, where they end at a limit, and the continuation value with its derivatives in `wrt`."""
         scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
-        mesh, nodes, capped, bottomless = scope.keep((self, scope.t if self._ages else None), lambda: self._stated(scope))
+        mesh, nodes, capped, bottomless = scope.keep(
+            (self, scope.t if self._ages else None), lambda: self._stated(scope)
+        )
 
         def at(savings: Array, wrt: Names = wrt) -> list[Array]:
             return period.evaluate(self.future, {**mesh, SAVINGS.name: savings}, wrt)

@@ -92,7 +92,12 @@ class Search(Surface):
             return self.child.evaluate(period, {**points, self._name: x}, wrt)
 
         best = maximise(
-            backend, lambda x: at(x)[0], lambda x: at(x, self._name), backend.detach(low), backend.detach(high), *self.effort(period)
+            backend,
+            lambda x: at(x)[0],
+            lambda x: at(x, self._name),
+            backend.detach(low),
+            backend.detach(high),
+            *self.effort(period),
         )
         if scope.tracking:
             scale = backend.detach(backend.xp.minimum(best - low, high - best))

@@ -52,7 +52,9 @@ class Surface(Tabulating):
         corners = self._rows.corners(scope, points)
         if self._main is None:
             row = corners[0].row
-            return [backend.xp.where(backend.gather(table["feasible"], row), backend.gather(table["value"], row), -math.inf)]
+            return [
+                backend.xp.where(backend.gather(table["feasible"], row), backend.gather(table["value"], row), -math.inf)
+            ]
         grid = self._main.grid(scope)
         cell, width, along = grid.bracket(points, points[self._main.name])
         if (seen := grid_watcher()) is not None:

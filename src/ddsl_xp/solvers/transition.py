@@ -118,4 +118,6 @@ def shock_chances(scope: Scope, shock: Shock, points: Points, ndim: int) -> Arra
     """The probability of each of a shock's nodes, on a leading axis before `ndim` others."""
     chances = scope.draws(shock)[0]
     node = scope.counting(chances.shape[-1], ndim)
-    return chances.at(points, node) if shock.given is None else chances.at(points, points[shock.given.symbol.name], node)
+    return (
+        chances.at(points, node) if shock.given is None else chances.at(points, points[shock.given.symbol.name], node)
+    )

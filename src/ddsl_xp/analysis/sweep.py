@@ -1,0 +1,227 @@
+"""Statistics of many parameter sets, on this machine or on a Dask cluster."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import json
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ddsl_xp.backends import to_host
+from ddsl_xp.errors import BackendError, ModelError, suggestion
+from ddsl_xp.extras import optional
+from ddsl_xp.language.documents import normal
+from ddsl_xp.model.model import Model
+from ddsl_xp.model.validation import SOLVER_SETTINGS
+from ddsl_xp.population.cohort import push_forward
+from ddsl_xp.population.population import find_variable
+from ddsl_xp.population.stationary import stationary
+from ddsl_xp.solving import solve
+
+if TYPE_CHECKING:
+    import pandas
+
+Row = dict[str, Any]
+_STATISTICS = {
+    "mass": 0,
+    "share_constrained": 0,
+    "mean": 1,
+    "total": 1,
+    "variance": 1,
+    "gini": 1,
+    "quantile": 2,
+    "top_share": 2,
+}
+"""The methods of a population that text may name, with the number of arguments after the stage."""
+
+
+class _Named(NamedTuple):
+    """A statistic written as `mean(stage, name)`, with `@t` after it for a period of a cohort."""
+
+    method: str
+    arguments: tuple[Any, ...]
+    t: int | None
+
+    def __call__(self, population: Any, parameters: Any) -> Any:
+        return getattr(population if self.t is None else population[self.t], self.method)(*self.arguments)
+
+
+def _named(model: Model, text: str, cohort: bool) -> _Named:
+    found = re.fullmatch(r"\s*(\w+)\((.*)\)\s*(?:@\s*(-?\d+))?\s*", normal(text))
+    parts = [each.strip() for each in found[2].split(",")] if found else []
+    if not found or _STATISTICS.get(found[1]) != len(parts) - 1 or (found[3] is not None) != cohort:
+        raise ValueError(
+            f"cannot read the statistic `{text}`: write it as `mean(stage, name){'@5' * cohort}`, using one of "
+            f"{', '.join(_STATISTICS)}; `@period` goes with an initial state"
+        )
+    if parts[0] not in model.stages:
+        raise KeyError(f"there is no stage `{parts[0]}`{suggestion(parts[0], model.stages)}")
+    if len(parts) > 1:
+        find_variable(model.structure.stages[parts[0]], parts[1])
+    return _Named(found[1], (*parts[:2], *map(float, parts[2:])), found[3] and int(found[3]))  # type: ignore[arg-type]
+
+
+def _work(
+    model: Model, sets: list[tuple[int, Row]], statistics: Mapping[str, Callable], initial: Any, options: Row
+) -> list[Row]:
+    """One row for each parameter set. A failure is a row too."""
+    rows, earlier = [], None
+    for index, values in sets:
+        row: Row = {"index": index, "statistics": {}, "error": ""}
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always")
+            try:
+                solution = solve(model.with_parameters(**values), start=earlier, **options)
+                population = stationary(solution) if initial is None else push_forward(solution, initial)
+                row["statistics"] = {
+                    k: float(to_host(f(population, solution.model.parameters))) for k, f in statistics.items()
+                }
+                earlier = solution
+            except BackendError:
+                raise
+            except Exception as error:
+                row["error"] = f"{type(error).__name__}: {error}"
+        rows.append({**row, "warnings": "; ".join(dict.fromkeys(str(each.message) for each in raised))})
+    return rows
+
+
+class _Journal:
+    """Results as JSON lines, written as they arrive. The first line says which sweep they belong to."""
+
+    def __init__(self, path: str | os.PathLike | None, fingerprint: str) -> None:
+        self.path, self.rows = path and Path(path), dict[int, Row]()
+        header = {"format": "ddsl-xp sweep", "version": 1, "sweep": fingerprint}
+        data = self.path.read_bytes() if self.path and self.path.exists() else b""
+        if not data:
+            self._append([header])
+            return
+        *whole, torn = data.split(b"\n")
+        try:
+            first, *rows = map(json.loads, whole)
+            if first != header:
+                raise ValueError("its first line differs")
+            self.rows = {row["index"]: row for row in rows}
+        except (ValueError, KeyError, TypeError) as error:
+            raise ModelError(f"{path} does not hold results of this sweep ({error}); choose another file") from error
+        os.truncate(self.path or "", len(data) - len(torn))
+
+    def _append(self, rows: Sequence[Row]) -> None:
+        if self.path:
+            with self.path.open("a", encoding="utf-8", newline="\n") as file:
+                file.write("".join(json.dumps(row) + "\n" for row in rows))
+                file.flush()
+                os.fsync(file.fileno())
+
+    def add(self, rows: Sequence[Row]) -> None:
+        self._append([row for row in rows if row["index"] not in self.rows])
+        self.rows.update({row["index"]: row for row in rows})
+
+
+def sweep(
+    model: Model,
+    parameters: Any,
+    statistics: Sequence[str] | Mapping[str, str | Callable],
+    *,
+    initial: Mapping[str, Any] | None = None,
+    out: str | os.PathLike | None = None,
+    client: Any = None,
+    chunk: int = 4,
+    progress: bool = False,
+    **options: Any,
+) -> pandas.DataFrame:
+    """A row for each parameter set, with its statistics, its `error` if it failed, and its `warnings`.
+
+    `parameters` is a grid, `{name: values}`, or a table: a data frame or a list of dicts. A statistic is text such
+    as `"mean(household, a)"`, or a function as `calibrate` takes. Results go to the file `out` as they arrive, and
+    a second call resumes from it. `client` is a Dask client or a scheduler's address, whose workers take `chunk`
+    sets at a time. `options` go to `solve`.
+    """
+    pandas = optional("pandas", "data")
+    if isinstance(parameters, Mapping):
+        axes = [to_host(list(x) if isinstance(x, range) else x).tolist() for x in parameters.values()]
+        table = [
+            dict(zip(parameters, each, strict=True))
+            for each in itertools.product(*(x if isinstance(x, list) else [x] for x in axes))
+        ]
+    else:
+        records = parameters.to_dict("records") if hasattr(parameters, "to_dict") else parameters
+        table = [{name: to_host(x).tolist() for name, x in each.items()} for each in records]
+    known = [*model.recipe.entries, *SOLVER_SETTINGS]
+    for name in {normal(name) for each in table for name in each} - set(known):
+        raise ModelError(f"the model has no parameter or setting `{name}`{suggestion(name, known)}")
+    if (model.horizon is not None and initial is None) or chunk < 1:
+        raise ValueError("a finite horizon needs `initial`, the state of its cohort; and `chunk` must be at least 1")
+    named = (
+        statistics
+        if isinstance(statistics, Mapping)
+        else {x: x for x in ([statistics] if isinstance(statistics, str) else statistics)}
+    )
+    functions = {key: x if callable(x) else _named(model, x, initial is not None) for key, x in named.items()}
+    described = [
+        table,
+        [[k, None if callable(x) else x] for k, x in named.items()],
+        model.plain_overrides(),
+        initial,
+        str(options.get("dtype")),
+    ]
+    digest = hashlib.sha256(json.dumps(described, default=lambda x: to_host(x).tolist()).encode())
+    digest.update(b"".join(data for _, data in model.origin.files))
+    journal = _Journal(out, digest.hexdigest())
+    left = [(i, values) for i, values in enumerate(table) if i not in journal.rows]
+    if client is None:
+        results: Iterator[list[Row]] = (_work(model, [each], functions, initial, options) for each in left)
+    else:
+        chunks = [left[i : i + chunk] for i in range(0, len(left), chunk)]
+        results = _on_cluster(client, chunks, lambda sets: _work(model, sets, functions, initial, options))
+    with optional("tqdm.auto", "all").tqdm(
+        total=len(table), initial=len(journal.rows), disable=not progress, delay=1.0
+    ) as bar:
+        for rows in results:
+            journal.add(rows)
+            bar.update(len(rows))
+    rows = [journal.rows[i] for i in range(len(table))]
+    return pandas.DataFrame(
+        {
+            **values,
+            **{key: row["statistics"].get(key, np.nan) for key in functions},
+            "error": row["error"],
+            "warnings": row["warnings"],
+        }
+        for values, row in zip(table, rows, strict=True)
+    )
+
+
+def _on_cluster(client: Any, chunks: list[list[tuple[int, Row]]], work: Callable) -> Iterator[list[Row]]:
+    """Dask repeats the work of a worker that dies. A set that keeps killing workers is recorded as failed."""
+    distributed = optional("distributed", "cluster")
+    with ExitStack() as stack:
+        if isinstance(client, str):
+            client = stack.enter_context(distributed.Client(client, set_as_default=False))
+        waiting = {client.submit(work, sets, pure=False): sets for sets in chunks}
+        stack.callback(lambda: client.cancel(list(waiting)))
+        arriving = distributed.as_completed(list(waiting), loop=client.loop)
+        for future in arriving:
+            sets = waiting.pop(future)
+            try:
+                yield future.result()
+            except distributed.KilledWorker:
+                if len(sets) == 1:
+                    yield [
+                        {
+                            "index": sets[0][0],
+                            "statistics": {},
+                            "error": "its workers died, perhaps out of memory",
+                            "warnings": "",
+                        }
+                    ]
+                for each in sets if len(sets) > 1 else ():
+                    waiting[again := client.submit(work, [each], pure=False)] = [each]
+                    arriving.add(again)

@@ -1,0 +1,101 @@
+"""Saved solutions: a ZIP archive of one JSON manifest and .npy arrays. Nothing is pickled."""
+
+from __future__ import annotations
+
+import json
+import os
+import zipfile
+import zlib
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ddsl_xp.backends import get_backend, to_host
+from ddsl_xp.errors import ModelError
+from ddsl_xp.kernels.fixed_point import Convergence
+from ddsl_xp.reading.loading import from_document, to_document
+from ddsl_xp.results.atomic import replacing
+from ddsl_xp.results.solution import Solution
+from ddsl_xp.solvers.backward import schedule
+from ddsl_xp.solvers.period import Period, Tables
+from ddsl_xp.solvers.plan import plan_for
+from ddsl_xp.solving import scope_for
+
+KIND, VERSION = "ddsl-xp solution", 1
+
+
+def save_solution(solution: Solution, path: str | os.PathLike) -> None:
+    stored = {t + 1: x.following for t, x in solution._periods.items() if x.following is not x and x.following.phase}
+    stored.update(solution._periods)
+    manifest = {
+        "format": KIND,
+        "version": VERSION,
+        "model": to_document(solution.model),
+        "batch": {name: to_host(list(x) if isinstance(x, range) else x).tolist() for name, x in solution.batch.items()},
+        "dtype": solution._scope.backend.precision,
+        "searched": solution._plan.unsuitable,
+        "kept": sorted(solution._periods),
+        "convergence": solution.convergence and asdict(solution.convergence),
+        "seconds": solution.seconds,
+    }
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("manifest.json", json.dumps(manifest))
+        for t, period in stored.items():
+            for node, state in period.states.items():
+                for key, x in state.items():
+                    with archive.open(f"{t}/{period.plan.label(node)}/{key}.npy", "w", force_zip64=True) as entry:
+                        np.save(entry, to_host(x), allow_pickle=False)
+
+
+def load_solution(
+    path: str | os.PathLike, backend: str = "numpy", *, device: Any = None, dtype: Any = None
+) -> Solution:
+    """A saved solution with its model, on any backend. It needs none of the model's files."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            manifest = json.loads(archive.read("manifest.json"))
+            if manifest["format"] != KIND:
+                raise KeyError("format")
+            if manifest["version"] > VERSION:
+                raise ModelError(
+                    f"{path} has format version {manifest['version']}, and this release reads up to {VERSION}; upgrade ddsl-xp"
+                )
+            return _restore(archive, manifest, get_backend(backend, device, dtype or manifest["dtype"]))
+    except ModelError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError) as error:
+        raise ModelError(f"{path} is not a saved solution, or is truncated or damaged: {error}") from error
+
+
+def _restore(archive: zipfile.ZipFile, manifest: dict[str, Any], backend: Any) -> Solution:
+    model = from_document(manifest["model"])
+    plan, scope, tables = (
+        plan_for(model.structure, manifest["searched"]),
+        scope_for(model, backend, manifest["batch"]),
+        Tables(),
+    )
+    following, periods, names = Period(plan, scope.at(model.horizon or 0)), {}, archive.namelist()
+    for t, phase, last in schedule(plan, scope):
+        period = Period(
+            plan,
+            scope.at(t),
+            phase,
+            phase.last_links if last else phase.links,
+            None if last is None else following,
+            tables,
+        )
+        if t in manifest["kept"] or t - 1 in manifest["kept"]:
+            for node in plan.order(phase):
+                folder = f"{t}/{plan.label(node)}/"
+                own = [name for name in names if name.startswith(folder)]
+                if f"{folder}value.npy" not in own:
+                    raise KeyError(f"{folder}value.npy")
+                period.states[node] = {
+                    name[len(folder) : -4]: backend.asarray(np.load(archive.open(name))) for name in own
+                }
+        if t in manifest["kept"]:
+            periods[t] = period
+        following = period
+    convergence = manifest["convergence"] and Convergence(**manifest["convergence"])
+    return Solution(model, manifest["batch"], periods, convergence, manifest["seconds"])
