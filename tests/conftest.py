@@ -1,8 +1,11 @@
 """`pytest --backend NAME` runs the whole suite on that backend."""
 
+from functools import partial
+
 import pytest
 from hypothesis import settings
 
+import ddsl_xp as dx
 from ddsl_xp.backends import get_backend
 from ddsl_xp.errors import BackendError
 
@@ -29,3 +32,8 @@ def on_backend(request):
 @pytest.fixture(scope="session")
 def backend(on_backend):
     return get_backend(on_backend["backend"], on_backend["device"])
+
+
+@pytest.fixture(scope="session")
+def solve(on_backend):
+    return partial(dx.solve, **on_backend)

@@ -187,9 +187,7 @@ def simulate(
     frame = dx.simulate(solution, _start(solution, initial), agents, seed, periods=periods).to_pandas()
     controls = [f"{k}.{n}" for k, s in solution.model.structure.stages.items() for n in (s.branch_control, *s.controls)]
     means = (frame.filter(controls) if frame.filter(controls).shape[1] else frame).groupby("t").mean()
-    click.echo(
-        f"Means by period, among households at each stage:\n{means.to_string(max_rows=24, float_format='{:.4f}'.format)}"
-    )
+    click.echo(f"Means, among households at each stage:\n{means.to_string(max_rows=24, float_format='{:.4f}'.format)}")
     if out:
         write_csv(frame.reset_index(), out)
         click.echo(f"Wrote {out}")

@@ -61,7 +61,7 @@ def calibrate(
             with warnings.catch_warnings(record=True) as raised:
                 warnings.simplefilter("always")
                 try:
-                    solution = solve(model.with_parameters(**values), start=last and last.solution, **options)
+                    solution = solve(model.with_parameters(**values), start=last.solution if last else None, **options)
                     earlier = last.population if last and isinstance(last.population, Population) else None
                     population = (
                         stationary(solution, start=earlier) if initial is None else push_forward(solution, initial)

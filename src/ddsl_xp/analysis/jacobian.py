@@ -29,7 +29,7 @@ STEP = 1e-6
 
 
 class Jacobian(dict):
-    """`J[stage, name][input][t, s]`: the change in a population total in period `t` for one in `input` in period `s`."""
+    """`J[stage, name][input][t, s]`: the derivative of a population total at `t` in `input` at `s`."""
 
     def to_sequence_jacobian(self, names: dict[Output, str] | None = None) -> Any:
         """As that package's `JacobianDict`. An output is called by `names`, or by its variable in capitals."""

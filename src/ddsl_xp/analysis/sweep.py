@@ -164,7 +164,9 @@ def sweep(
         if isinstance(statistics, Mapping)
         else {x: x for x in ([statistics] if isinstance(statistics, str) else statistics)}
     )
-    functions = {key: x if callable(x) else _named(model, x, initial is not None) for key, x in named.items()}
+    functions: dict[str, Any] = {
+        key: x if callable(x) else _named(model, x, initial is not None) for key, x in named.items()
+    }
     described = [
         table,
         [[k, None if callable(x) else x] for k, x in named.items()],

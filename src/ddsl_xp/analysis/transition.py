@@ -29,7 +29,7 @@ def transition(
     initial: Population | None = None,
     periods: int | None = None,
 ) -> list[Population]:
-    """The population in each period, once households learn at the start of period 0 that parameters will follow `paths`.
+    """The population in each period, once households learn in period 0 that parameters will follow `paths`.
 
     `paths[name][t]` is a parameter's level in period `t`. After the paths end, parameters are those of `solution`.
     The population starts as `initial`, or as the stationary one; it is followed for `periods`, or the paths' length.

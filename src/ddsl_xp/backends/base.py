@@ -201,7 +201,10 @@ class Backend:
         return level + (x - start) / self.xp.where(width == 0, 1.0, width) * (self.gather(values[1:], left) - level)
 
     def spline(self, spline: Spline, row: Array, x: Array) -> tuple[Array, Array, Array, Array]:
-        """The spline at each `x`; and the flat position, segment and `x` of the points on marked segments."""
+        """The spline at each `x`; and the flat position, segment and `x` of the points on marked segments.
+
+        The values at those points are left for the caller to fill in.
+        """
         lowest = self.gather(spline.lowest, row)
         inside, within = x >= lowest, self.at_least(x, lowest)
         left = self.locate(spline.starts, row, within)

@@ -129,7 +129,9 @@ def find_budget(
         chance = None if branch.chance is None else in_savings(branch.chance)
         branches[label] = replace(branch, transition=transition, chance=chance)
 
-    of_spending, of_savings, others = [], [], []
+    of_spending: list[sp.Expr] = []
+    of_savings: list[sp.Expr] = []
+    others: list[sp.Expr] = []
     for condition in choice.conditions:
         spending_form, savings_form = substitute(condition, c, by_spending), in_savings(condition)
         if second and condition.has(second.symbol) and not condition.has(c):

@@ -19,7 +19,7 @@ from ddsl_xp.calculus.formula import Formula
 from ddsl_xp.calculus.powers import tidy, with_log_limits
 from ddsl_xp.calculus.scope import Scope
 from ddsl_xp.model.model import Model
-from ddsl_xp.model.structure import Declared, FiniteSet, Stage
+from ddsl_xp.model.structure import Declared, FiniteSet, Stage, Variable
 from ddsl_xp.model.symbols import DECISION_VALUE, Expect, Inverse, continuation, marginal
 
 
@@ -79,9 +79,10 @@ class _Identity:
     def __init__(self, stage: Stage, line: Declared) -> None:
         self.stage, self.line = stage, line
         labels = [label for label in stage.branches if line.branch in (None, label)]
+        controls: list[Variable]
         if line.arrival:
             moved = {stage.states[name].symbol: (DECISION_VALUE, x) for name, x in stage.arrival.items()}
-            objective, inputs, controls = stage.arrival_value, stage.prestates, {}
+            objective, inputs, controls = stage.arrival_value, stage.prestates, []
         else:
             moved = {
                 stage.branches[label].poststates[name].symbol: (continuation(label), x)
@@ -89,11 +90,11 @@ class _Identity:
                 for name, x in stage.branches[label].transition.items()
             }
             objective = stage.objectives[list(stage.branches).index(labels[0]) if stage.branch_control else 0]
-            inputs, controls = stage.states, stage.controls
+            inputs, controls = stage.states, list(stage.controls.values())
         self.checkable = line.arrival or not stage.branch_control or len(labels) == 1
         self._moved, self._written = moved, {symbol: x for symbol, (_, x) in moved.items()}
         self._objective = with_log_limits(objective).xreplace(self._written)
-        self._controls = [v.symbol for v in controls.values() if not isinstance(v.space, FiniteSet)]
+        self._controls = [v.symbol for v in controls if not isinstance(v.space, FiniteSet)]
         self._marginals = {marginal(v.symbol): self._total(v.symbol) for v in inputs.values()}
         self._conditions = [self._total(symbol) for symbol in self._controls]
         self._unknowns = [

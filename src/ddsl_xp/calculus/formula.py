@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sympy as sp
 
@@ -86,7 +86,7 @@ class _Program:
     def _new(self, key: object) -> int:
         return self._registers.setdefault(key, len(self._registers))
 
-    def _apply(self, operation: object, *arguments: int) -> int:
+    def _apply(self, operation: Any, *arguments: int) -> int:
         if (operation, arguments) not in self._registers:
             self.steps.append(
                 _Step(_OPERATIONS.get(operation, operation), arguments, self._new((operation, arguments)))

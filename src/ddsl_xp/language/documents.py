@@ -107,7 +107,7 @@ def _compose(path: str, text: str) -> Node:
     stack: list[tuple[Node, str | None]] = [(root, None)]
     anchors: dict[str, Node] = {}
     for event in yaml.parse(text, Loader=_PARSER):
-        where, tag = Where(path, event.start_mark.line + 1), getattr(event, "tag", None) or ""
+        where, tag = Where(path, getattr(event.start_mark, "line", 0) + 1), getattr(event, "tag", None) or ""
         if tag and not re.fullmatch(r"![\w.-]*|tag:yaml.org,2002:(str|int|float|seq|map)", tag):
             raise ModelError(f"the tag {tag} is not allowed: a model file is data", where)
         if isinstance(event, yaml.CollectionStartEvent):

@@ -84,7 +84,7 @@ def _array(path: str, rows: list[tuple[int, list[str]]]) -> np.ndarray:
         indexed = not rows[0][1][0] and len(rows[0][1]) > 1
         rows = rows[1:]
     labelled = indexed or all(len(cells) > 1 and _number(cells[0]) is None for _, cells in rows)
-    table = []
+    table: list[list[float | None]] = []
     for line, cells in rows:
         numbers = [_number(cell) for cell in cells[labelled:]]
         if None in numbers:

@@ -179,7 +179,7 @@ class Calculator:
             "tauchen": lambda n, *a, **k: processes.tauchen(backend, size(n, MAX_STATES), *a, **k),
             "product": product,
             "values": lambda x: chain(x).values,
-            "states": lambda x: backend.as_real(backend.arange(getattr(x, "matrix", x).shape[-1])),
+            "states": lambda x: backend.as_real(backend.arange((x.matrix if isinstance(x, Chain) else x).shape[-1])),
             "matrix": lambda x: chain(x).matrix,
             "stationary": lambda x: processes.stationary(backend, x.matrix if isinstance(x, Chain) else x),
         }

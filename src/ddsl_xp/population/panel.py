@@ -94,7 +94,7 @@ class _Walk:
             parts += [
                 (key, *self._some(x, flow, backend.gather(absent, flow) > 0)) for key, x, flow in self.sample([born])
             ]
-        merged = []
+        merged: list[tuple[str, Points, Array]] = []
         for key in dict.fromkeys(key for key, _, _ in parts):
             own = [(points, flow) for each, points, flow in parts if each == key]
             points = {name: xp.concat([backend.flat(x[name], flow.shape) for x, flow in own]) for name in own[0][0]}

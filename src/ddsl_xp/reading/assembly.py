@@ -80,6 +80,7 @@ def _drafts(sources: Sources, recipe: Recipe) -> list[Draft]:
         horizon = own.get("horizon") or (Node("", node.where) if periods else sources.get("horizon"))
         if horizon.is_empty and (periods or "T" not in recipe.entries):
             raise ModelError("the model needs a `horizon`: a number of periods, or `infinite`", node.where)
+        length: Line | None
         if horizon.is_empty:
             length = Line(Tree("name", "T", ("",)), recipe.entries["T"].where)
         else:

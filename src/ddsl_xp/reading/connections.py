@@ -39,9 +39,9 @@ class Connections:
                             self._join(source, targets[name], _SAME if isinstance(x, sp.Symbol) else _DERIVED)
         for phase in phases:
             for (key, label), link in (*phase.links.items(), *phase.last_links.items()):
-                for name, source in link.sources.items():
+                for name, feeder in link.sources.items():
                     self._join(
-                        stages[key].branches[label].poststates[source], stages[link.stage].prestates[name], _SAME
+                        stages[key].branches[label].poststates[feeder], stages[link.stage].prestates[name], _SAME
                     )
 
     def _join(self, a: Variable, b: Variable, distance: float) -> None:

@@ -181,7 +181,7 @@ class Translation:
         shown = f"{name}[{tag}]" if tag else name
         known = [*(f"{n}[{t}]" if t else n for n, t in context.variables), *context.parameters, *context.local]
         raise self.fail(
-            f"unknown symbol `{shown}`: it is neither a variable known here nor in the calibration{suggestion(shown, known)}"
+            f"unknown symbol `{shown}`: not a variable here, nor in the calibration{suggestion(shown, known)}"
         )
 
     def _call(self, name: str, arguments: tuple[Tree, ...], context: Context) -> sp.Expr:

@@ -320,7 +320,7 @@ class StageReader:
             raise ModelError("`branch_control` is `agent` or `nature`", self.top["branch_control"].where)
         if any(labels) and who == "agent":
             if picker is None or len(objectives) != len(labels):
-                cause = f'a branching stage needs a control "@in {{{", ".join(labels)}}}", and one term in its maximum for each branch'
+                cause = f'branching needs a control "@in {{{", ".join(labels)}}}", and a term in the max for each'
                 raise ModelError(cause, line.where)
             named = [[label for label in labels if x.has(continuation(label))] for x in objectives]
             order = [found[0] if found else label for found, label in zip(named, labels, strict=True)]

@@ -116,8 +116,8 @@ def _outer_links(
         if link is None:
             poststates = stages[exit[0]].branches[exit[1]].poststates
             raise ModelError(
-                f"`{'.'.join(filter(None, exit))}` is unconnected: its poststates ({', '.join(poststates)}) feed no later "
-                f"stage, and the next period starts from ({', '.join(stages[targets[0]].prestates)}); "
+                f"`{'.'.join(filter(None, exit))}` is unconnected: its poststates ({', '.join(poststates)}) feed "
+                f"no later stage, and the next period starts from ({', '.join(stages[targets[0]].prestates)}); "
                 "map them under `connectors` or `inter_connectors`",
                 next((v.where for v in poststates.values()), stages[exit[0]].where),
             )
@@ -142,7 +142,7 @@ def wire(stages: Mapping[str, Stage], drafts: Sequence[Draft]) -> tuple[Phase, .
         entries = (order[0], *(key for key in order[1:] if key in reached))
         for key in order:
             if key not in entries and all(link.stage != key for link in inner.values()):
-                cause = f"the stage `{key}` is unconnected: nothing supplies its prestates ({', '.join(stages[key].prestates)})"
+                cause = f"the stage `{key}` is unconnected: nothing supplies ({', '.join(stages[key].prestates)})"
                 raise ModelError(cause, next((v.where for v in stages[key].prestates.values()), stages[key].where))
         phases.append(Phase(tuple(order), entries, links, last_links))
     return tuple(phases)

@@ -59,7 +59,7 @@ def load_solution(
                 raise KeyError("format")
             if manifest["version"] > VERSION:
                 raise ModelError(
-                    f"{path} has format version {manifest['version']}, and this release reads up to {VERSION}; upgrade ddsl-xp"
+                    f"{path} has format version {manifest['version']}, newer than {VERSION}; upgrade ddsl-xp"
                 )
             return _restore(archive, manifest, get_backend(backend, device, dtype or manifest["dtype"]))
     except ModelError:

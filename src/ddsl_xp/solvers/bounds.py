@@ -17,7 +17,8 @@ from ddsl_xp.model.symbols import IsPositive, Larger
 
 def interval(conditions: Sequence[sp.Expr], symbol: sp.Symbol) -> tuple[sp.Expr, sp.Expr]:
     """The lowest and highest `symbol` at which no condition is negative. Each is a straight line in it."""
-    lows, highs = [], []
+    lows: list[sp.Expr] = []
+    highs: list[sp.Expr] = []
     for condition in conditions:
         intercept, slope = affine(condition, symbol)  # type: ignore[misc]
         edge = -intercept / slope

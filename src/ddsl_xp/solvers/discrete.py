@@ -26,6 +26,10 @@ class Discrete(Node):
     def options(self, period: Period, points: Points, wrt: Names = ()) -> list[Array]:
         """The value of each option, and its derivatives, with the options on a new leading axis."""
 
+    @abstractmethod
+    def given(self, option: int) -> Node:
+        """What is decided once this option is taken."""
+
     def is_hard(self, scope: Scope, every_member: bool = True) -> bool:
         """Whether the choice has no taste shocks in this period: for every member of a batch, or for any."""
 
@@ -82,6 +86,9 @@ class Pick(Discrete):
         super().__init__(stage, control)
         self.members, self.child = members, child
 
+    def given(self, option: int) -> Node:
+        return self.child
+
     def options(self, period: Period, points: Points, wrt: Names = ()) -> list[Array]:
         scope = period.scope
         each = scope.counting(scope.set(self.members).shape[0], depth(points))
@@ -118,6 +125,9 @@ class Fork(Discrete):
     def __init__(self, stage: Stage, control: str, children: Sequence[Node]) -> None:
         super().__init__(stage, control)
         self.children = children
+
+    def given(self, option: int) -> Node:
+        return self.children[option]
 
     def options(self, period: Period, points: Points, wrt: Names = ()) -> list[Array]:
         backend = period.scope.backend

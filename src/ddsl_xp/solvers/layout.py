@@ -52,8 +52,8 @@ class Axis:
         self.variable, self.name, self._covers = variable, name or variable.symbol.name, covers
         space = variable.space
         self.set = space.key if isinstance(space, FiniteSet) else None
-        ends = (space.low, space.high) if isinstance(space, Interval) else (None, None)
-        ends = tuple(end if end is not None and is_constant(end) else None for end in ends)
+        stated = (space.low, space.high) if isinstance(space, Interval) else (None, None)
+        ends = tuple(end if end is not None and is_constant(end) else None for end in stated)
         self._ages = any(end is not None and end.has(PERIOD) for end in ends)
         self._ends = Formula([-math.inf if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]], {})
 

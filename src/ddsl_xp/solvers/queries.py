@@ -15,7 +15,7 @@ from ddsl_xp.calculus.scope import Points, Scope
 from ddsl_xp.errors import ModelWarning, suggestion
 from ddsl_xp.language.documents import normal
 from ddsl_xp.model.structure import FiniteSet, Interval, Stage, Variable
-from ddsl_xp.solvers.discrete import Discrete, Fork
+from ddsl_xp.solvers.discrete import Discrete
 from ddsl_xp.solvers.node import FEASIBLE, Node, depth, watching_grids
 from ddsl_xp.solvers.period import Period
 from ddsl_xp.solvers.search import Search
@@ -51,7 +51,7 @@ def _answer(
     period: Period, points: Points, node: Node, function: Callable[[Points], list[Array]], warn: bool
 ) -> list[Array]:
     """`function` of the points, with a warning if it looked beyond a grid."""
-    backend, beyond = period.scope.backend, set()
+    backend, beyond = period.scope.backend, set[str]()
 
     def watched(part: Points) -> list[Array]:
         with watching_grids() as seen:
@@ -136,11 +136,7 @@ def probabilities(period: Period, stage: Stage, name: str, states: Mapping[str, 
     while isinstance(node, Discrete) and node.control != name:
         if node.control not in points:
             raise TypeError(f"`{name}` is chosen after `{node.control}`, so give that too")
-        node = (
-            node.children[int(period.scope.backend.to_host(points[node.control]))]
-            if isinstance(node, Fork)
-            else node.child
-        )  # type: ignore[attr-defined]
+        node = node.given(int(period.scope.backend.to_host(points[node.control]).flat[0]))
     if not isinstance(node, Discrete):
         raise ValueError(f"`{name}` is not chosen on that branch")
     xp, choice = period.scope.backend.xp, node

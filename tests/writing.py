@@ -1,0 +1,77 @@
+"""Small models written for tests."""
+
+import json
+import warnings
+from contextlib import contextmanager
+
+import numpy as np
+
+import ddsl_xp as dx
+from ddsl_xp.backends import to_host
+
+CRRA = "c^(1 - rho)/(1 - rho)"
+
+
+def spaces(variables):
+    return {name: spaces(x) if isinstance(x, dict) else f"@in {x}" for name, x in variables.items()}
+
+
+def stage(
+    bellman=f"max_{{c}}({CRRA} + beta*V[>])",
+    arrive="m = R*k + y",
+    move="a = m - c",
+    expect="V",
+    prestate=None,
+    states=None,
+    controls=None,
+    poststates=None,
+    shocks=None,
+    **more,
+):
+    """A consumption stage, but for what is given."""
+    symbols = {"prestate": prestate, "states": states, "controls": controls, "poststates": poststates}
+    usual = {"prestate": {"k": "R+"}, "states": {"m": "R+"}, "controls": {"c": "R+"}, "poststates": {"a": "R+"}}
+    return {
+        "symbols": {key: spaces(usual[key] if x is None else x) for key, x in symbols.items()}
+        | {"exogenous": shocks or {}},
+        "equations": {
+            "arvl_to_dcsn_transition": arrive,
+            "dcsn_to_cntn_transition": move,
+            "cntn_to_dcsn_mover": {"Bellman": f"V = {bellman}", **more.pop("declared", {})},
+            "dcsn_to_arvl_mover": {"Bellman": f"V[<] = {expect}"},
+        },
+        **more,
+    }
+
+
+def write(folder, home=None, calibration=None, **keys):
+    """Loads a model of one stage, `home`."""
+    document = {
+        "stages": {"home": home or stage()},
+        "inter_connectors": {"a": "k"},
+        "horizon": 2,
+        "calibration": {"beta": 0.96, "rho": 2.0, "R": 1.03, "y": 1.0, **(calibration or {})},
+        "grids": {"a": {"min": 0, "max": 20, "n": 300, "power": 2}},
+        **keys,
+    }
+    (folder / "model.yaml").write_text(json.dumps(document, indent=1, ensure_ascii=False), encoding="utf-8")
+    return dx.load(folder)
+
+
+def close(got, want, rtol=1e-7, atol=0.0):
+    np.testing.assert_allclose(to_host(got), to_host(want), rtol=rtol, atol=atol, equal_nan=False)
+
+
+def best_of(objective, low, high, n=200_001):
+    """The maximum and the maximiser of a function, by trying n points."""
+    x = np.linspace(low, high, n)
+    with np.errstate(all="ignore"):
+        values = np.nan_to_num(objective(x), nan=-np.inf, neginf=-np.inf)
+    return values.max(), x[values.argmax()]
+
+
+@contextmanager
+def unwarned():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dx.ModelWarning)
+        yield
