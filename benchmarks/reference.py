@@ -18,7 +18,9 @@ def retirement_value(assets, periods, beta=0.96, gross=1.02, wage=20.0, cost=1.0
                 spent = income.copy()
                 for span in (t < cut, t >= end):
                     if span.any():
-                        spent[:, span] = np.outer(income[:, span].sum(axis=1), beta ** t[span] / np.sum(beta ** t[span]))
+                        spent[:, span] = np.outer(
+                            income[:, span].sum(axis=1), beta ** t[span] / np.sum(beta ** t[span])
+                        )
                 feasible = (np.cumsum(income - spent, axis=1) > -1e-9).all(axis=1) & (spent > 0).all(axis=1)
                 value = np.log(np.maximum(spent * gross**t, 1e-300)) @ beta**t - cost * np.sum(beta ** t[:worked])
                 best = np.maximum(best, np.where(feasible, value, -np.inf))

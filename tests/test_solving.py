@@ -25,7 +25,11 @@ def test_cake_eating_and_hark_1092_log_utility(tmp_path, solve, rho):
     first = CASH / np.sum((growth / 1.03) ** np.arange(10))
     plan = first[:, None] * growth ** np.arange(10)
     close(solution.policy("home", "c")(m=CASH), first, 1e-10)
-    close(solution.value("home")(m=CASH), (np.log(plan) if rho == 1 else plan ** (1 - rho) / (1 - rho)) @ 0.96 ** np.arange(10), 2e-5)
+    close(
+        solution.value("home")(m=CASH),
+        (np.log(plan) if rho == 1 else plan ** (1 - rho) / (1 - rho)) @ 0.96 ** np.arange(10),
+        2e-5,
+    )
 
 
 def test_hark_30_the_constrained_region_is_exact(tmp_path, solve):
@@ -121,7 +125,9 @@ def test_no_convergence_is_an_error(tmp_path, solve, changes):
 def test_limits_come_from_the_space(tmp_path, solve, space):
     home = stage(prestate={"k": "R"}, states={"m": "R"}, poststates={"a": space})
     low, high = (float(x) for x in space.strip("[])").split(","))
-    model = write(tmp_path, home, horizon=1, terminal="-1/(R*k + y)", grids={"a": {"min": low, "max": 20, "n": 800, "power": 2}})
+    model = write(
+        tmp_path, home, horizon=1, terminal="-1/(R*k + y)", grids={"a": {"min": low, "max": 20, "n": 800, "power": 2}}
+    )
 
     def worth(m, c):
         return np.where((m - c <= high) & (1.03 * (m - c) + 1 > 0), -1 / c - 0.96 / (1.03 * (m - c) + 1), -np.inf)
@@ -140,14 +146,31 @@ def test_the_natural_limit_is_found(tmp_path, solve):
 FORMS = {
     "stone-geary": ({"bellman": "max_c{log(c - 0.2) + beta*V[>]}"}, lambda m, c: np.log(c - 0.2) - 0.96 / (m - c + 1)),
     "cara": ({"bellman": "max_c{-exp(-c)/3 + beta*V[>]}"}, lambda m, c: -np.exp(-c) / 3 - 0.96 / (m - c + 1)),
-    "quadratic": ({"bellman": "max_c{-(c - 4)^2/20 + beta*V[>]}"}, lambda m, c: -((c - 4) ** 2) / 20 - 0.96 / (m - c + 1)),
+    "quadratic": (
+        {"bellman": "max_c{-(c - 4)^2/20 + beta*V[>]}"},
+        lambda m, c: -((c - 4) ** 2) / 20 - 0.96 / (m - c + 1),
+    ),
     "no inverse": ({"bellman": "max_c{log(c) - 1/c + beta*V[>]}"}, lambda m, c: np.log(c) - 1 / c - 0.96 / (m - c + 1)),
-    "box-cox": ({"bellman": "max_c{(c^(2 - rho) - 1)/(2 - rho) + beta*V[>]}"}, lambda m, c: np.log(c) - 0.96 / (m - c + 1)),
-    "priced": ({"move": "a = R*(m - 1.2*c)"}, lambda m, c: np.where(m >= 1.2 * c, -1 / c - 0.96 / (1.03 * (m - 1.2 * c) + 1), -np.inf)),
-    "glow": ({"bellman": f"max_c{{{CRRA} + log(m - c + 1) + beta*V[>]}}"}, lambda m, c: -1 / c + np.log(m - c + 1) - 0.96 / (m - c + 1)),
+    "box-cox": (
+        {"bellman": "max_c{(c^(2 - rho) - 1)/(2 - rho) + beta*V[>]}"},
+        lambda m, c: np.log(c) - 0.96 / (m - c + 1),
+    ),
+    "priced": (
+        {"move": "a = R*(m - 1.2*c)"},
+        lambda m, c: np.where(m >= 1.2 * c, -1 / c - 0.96 / (1.03 * (m - 1.2 * c) + 1), -np.inf),
+    ),
+    "glow": (
+        {"bellman": f"max_c{{{CRRA} + log(m - c + 1) + beta*V[>]}}"},
+        lambda m, c: -1 / c + np.log(m - c + 1) - 0.96 / (m - c + 1),
+    ),
     "capped": ({"controls": {"c": "[0, 2]"}}, lambda m, c: np.where(c <= 2, -1 / c - 0.96 / (m - c + 1), -np.inf)),
     "shock after": (
-        {"bellman": f"max_c{{{CRRA} + beta*E_z(V[>])}}", "move": "a = z*(m - c) + z", "shocks": INCOME, "controls": {"c": "[0, m]"}},
+        {
+            "bellman": f"max_c{{{CRRA} + beta*E_z(V[>])}}",
+            "move": "a = z*(m - c) + z",
+            "shocks": INCOME,
+            "controls": {"c": "[0, m]"},
+        },
         lambda m, c: -1 / c - 0.48 * sum(1 / (z * (m - c) + z + 1) for z in (0.5, 1.5)),
     ),
 }
@@ -155,8 +178,14 @@ SEARCHED = {
     "linear": ({"bellman": "max_c{0.1*c + beta*V[>]}"}, lambda m, c: 0.1 * c - 0.96 / (m - c + 1)),
     "convex": ({"bellman": "max_c{c^rho/30 + beta*V[>]}"}, lambda m, c: c**2 / 30 - 0.96 / (m - c + 1)),
     "inseparable": ({"bellman": "max_c{V[>]/sqrt(c)}"}, lambda m, c: -1 / (m - c + 1) / np.sqrt(c)),
-    "wealth in utility": ({"bellman": "max_c{-1/(c*(1 + m)) + beta*V[>]}"}, lambda m, c: -1 / (c * (1 + m)) - 0.96 / (m - c + 1)),
-    "means test": ({"move": "a = m - c + 0.5*(m - c < 0.7)", "controls": {"c": "[0, m]"}}, lambda m, c: -1 / c - 0.96 / (m - c + 0.5 * (m - c < 0.7) + 1)),
+    "wealth in utility": (
+        {"bellman": "max_c{-1/(c*(1 + m)) + beta*V[>]}"},
+        lambda m, c: -1 / (c * (1 + m)) - 0.96 / (m - c + 1),
+    ),
+    "means test": (
+        {"move": "a = m - c + 0.5*(m - c < 0.7)", "controls": {"c": "[0, m]"}},
+        lambda m, c: -1 / c - 0.96 / (m - c + 0.5 * (m - c < 0.7) + 1),
+    ),
 }
 
 
@@ -217,7 +246,9 @@ def test_consumption_and_hours(tmp_path, solve, reward):
 def test_a_discrete_and_a_continuous_control_together(tmp_path, solve, scale):
     home = stage("max_{c, d}(-1/c - 0.3*d + beta*V[>])", move="a = m + d - c", controls={"c": "R+", "d": "{0, 1}"})
     solution = solve(write(tmp_path, home, horizon=1, terminal="-1/(k + 1)", taste_shocks={"home": scale}))
-    each = np.array([[best_of(lambda c, x=m + d: -1 / c - 0.96 / (x - c + 1), 0, m + d)[0] - 0.3 * d for d in (0, 1)] for m in CASH])
+    each = np.array(
+        [[best_of(lambda c, x=m + d: -1 / c - 0.96 / (x - c + 1), 0, m + d)[0] - 0.3 * d for d in (0, 1)] for m in CASH]
+    )
     value = scale * np.log(np.exp(each / scale).sum(axis=1)) if scale else each.max(axis=1)
     close(solution.value("home")(m=CASH), value, 1e-5)
     close(solution.policy("home", "d")(m=CASH), each.argmax(axis=1))
@@ -233,7 +264,11 @@ def test_a_collateral_limit_with_two_continuous_states(tmp_path, solve):
         controls={"c": "R+", "g": "R+"},
         poststates={"a": "[-0.5*h, inf)", "h": "R+"},
     )
-    grids = {"a": {"min": -2, "max": 8, "n": 400}, "h": {"min": 0.02, "max": 4, "n": 150, "power": 2}, "m": {"min": 0, "max": 6, "n": 61}}
+    grids = {
+        "a": {"min": -2, "max": 8, "n": 400},
+        "h": {"min": 0.02, "max": 4, "n": 150, "power": 2},
+        "m": {"min": 0, "max": 6, "n": 61},
+    }
     solution = solve(write(tmp_path, home, horizon=1, terminal="-1/(k + 0.8*h + 2)", grids=grids))
     above, g = np.linspace(0, 3, 1501)[:, None], np.linspace(0.01, 4, 2000)
     for m in (1.0, 5.0):
@@ -262,7 +297,12 @@ def test_phases_mortality_and_bequests_against_one_stage(tmp_path, solve):
     model = dx.load("life_cycle").with_settings(working_years=4, retired_years=3, n=200).with_parameters(sigma=0)
     bequest = "8*(a + 1)^(1 - rho)/(1 - rho)"
     home = stage(f"max_c{{{CRRA} + beta*(s[t]*V[>] + (1 - s[t])*{bequest})}}", "m = R*k + pay[t]")
-    numbers = {"beta": 0.97, "rho": 3, "s": model.parameters["survival"].tolist(), "pay": [*model.parameters["profile"][:4], 0.9, 0.9, 0.9]}
+    numbers = {
+        "beta": 0.97,
+        "rho": 3,
+        "s": model.parameters["survival"].tolist(),
+        "pay": [*model.parameters["profile"][:4], 0.9, 0.9, 0.9],
+    }
     plain = write(tmp_path, home, numbers, horizon=7, grids={"a": {"min": 0, "max": 60, "n": 200, "power": 2}})
     for t in (0, 3, 4, 6):
         close(solve(model).value("consumption", t=t)(m=CASH), solve(plain).value("home", t=t)(m=CASH), 1e-9)
@@ -279,7 +319,9 @@ def test_each_member_of_a_batch_equals_its_own_solve(solve, name):
 
     def results(solution):
         control = "consumption" if "consumption" in model.stages else None
-        return to_host([solution.value(key, "arrival")(**state), dx.push_forward(solution, state, periods=3)[2].mean(control, "c")])
+        return to_host(
+            [solution.value(key, "arrival")(**state), dx.push_forward(solution, state, periods=3)[2].mean(control, "c")]
+        )
 
     with unwarned():
         together = results(solve(model, batch={"beta": betas}))
@@ -287,9 +329,16 @@ def test_each_member_of_a_batch_equals_its_own_solve(solve, name):
 
 
 def test_a_batch_may_move_the_limit_and_the_chain(solve):
-    model, batch = dx.load("incomplete_markets").with_settings(n=50, n_e=3, beta=0.9), {"limit": [0.0, 0.3], "persistence": [0.9, 0.7]}
+    model, batch = (
+        dx.load("incomplete_markets").with_settings(n=50, n_e=3, beta=0.9),
+        {"limit": [0.0, 0.3], "persistence": [0.9, 0.7]},
+    )
     each = [model.with_parameters(limit=b, persistence=p) for b, p in zip(*batch.values(), strict=True)]
-    close(dx.stationary(solve(model, batch=batch)).mean("household", "a"), [dx.stationary(solve(x)).mean("household", "a") for x in each], 1e-5)
+    close(
+        dx.stationary(solve(model, batch=batch)).mean("household", "a"),
+        [dx.stationary(solve(x)).mean("household", "a") for x in each],
+        1e-5,
+    )
 
 
 def test_only_some_periods_are_kept(solve):
@@ -311,7 +360,7 @@ def test_a_solve_that_cannot_fit_is_refused(solve):
 
 
 def test_what_no_method_covers_is_refused(tmp_path, solve):
-    home = stage("max_{c, n}(-(c - n)^2 + beta*V[>])", move="a = m*c*n", controls={"c": "[0, 1]", "n": "[0, 1]"})
+    home = stage("max_{c, n}(-(c - n)^2 + beta*V[>])", move="a = m*c^2*n^2", controls={"c": "[0, 1]", "n": "[0, 1]"})
     with pytest.raises(dx.ModelError, match="no method covers"):
         solve(write(tmp_path, home))
 

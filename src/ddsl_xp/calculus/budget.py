@@ -98,7 +98,11 @@ def find_budget(
         left = variables_in(in_savings(expression)) - variables_in(expression) - {SAVINGS}
         return not left and not (second and in_savings(expression).has(second.symbol))
 
-    later = [part for part in parts if part.has(*values, Expect) or (part.has(c) and follows_savings(part))]
+    def is_glow(part: sp.Expr) -> bool:
+        """A reward from the savings themselves. If the control is the savings, one that holds a state is not."""
+        return part.has(c) and follows_savings(part) and bool(variables_in(intercept) or variables_in(part) == {c})
+
+    later = [part for part in parts if part.has(*values, Expect) or is_glow(part)]
     now = [part for part in parts if part not in later and part.has(c, *([second.symbol] if second else []))]
     if not any(part.has(c) for part in now):
         raise NotEgmError(f"`{control.name}` has no reward of its own beside the continuation value")

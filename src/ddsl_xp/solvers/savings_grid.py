@@ -45,7 +45,7 @@ class SavingsGrid:
         """How the stated limit moves with a continuous passive variable, if it does."""
         return self._slopes[name](scope, points)[0] if name in self._slopes else None
 
-    def _stated(self, scope: Scope) -> tuple[dict[str, Array], Array, Array, bool]:
+    def _stated(self, scope: Scope, kinked: bool) -> tuple[dict[str, Array], Array, Array, bool]:
         """The passive variables' mesh, the nodes, where they end at a stated limit, and whether they start at none."""
         backend, xp, mesh = scope.backend, scope.backend.xp, self.layout.mesh(scope, 1)
         grid = self.axis.grid(scope)
@@ -59,7 +59,7 @@ class SavingsGrid:
             raise ModelError(f"the grid of `{self.axis.variable.name}` ends below its limit", self.axis.variable.where)
         elif backend.any(nodes[..., :1] - floor > 0.01 * grid.span):
             self._warn("starts well above its lower limit, so one cell spans the gap; lower the grid's min")
-        if not backend.any((floor >= 0) | (nodes[..., -1:] <= 0)):
+        if kinked and not backend.any((floor >= 0) | (nodes[..., -1:] <= 0)):
             # A rate for debts that differs from that for savings puts a kink at 0, which two nodes resolve.
             beside = backend.asarray([-1.0, 1.0]) * (math.sqrt(backend.eps) * grid.span / 10)
             nodes = xp.concat([nodes, backend.expand(beside, (*nodes.shape[:-1], 2))], axis=-1)
@@ -75,7 +75,7 @@ class SavingsGrid:
         """The nodes, where they end at a limit, and the continuation value with its derivatives in `wrt`."""
         scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
         mesh, nodes, capped, bottomless = scope.keep(
-            (self, scope.t if self._ages else None), lambda: self._stated(scope)
+            (self, scope.t if self._ages else None), lambda: self._stated(scope, period.plan.may_fold)
         )
 
         def at(savings: Array, wrt: Names = wrt) -> list[Array]:
