@@ -17,6 +17,7 @@ from ddsl_xp.calculus.scope import Scope
 from ddsl_xp.errors import ModelError, ModelWarning, suggestion
 from ddsl_xp.language.documents import normal
 from ddsl_xp.model.numbers import Numbers
+from ddsl_xp.population.circuit import Circuit
 from ddsl_xp.population.law import LawOfMotion, entry_grids, newborn_mass, replaced
 from ddsl_xp.population.population import Population, Start, chosen_stages, recorded
 from ddsl_xp.population.stationary import stationary
@@ -121,11 +122,12 @@ def _news(
         """With the steady state as a first member, from which the others are measured."""
         now = _stacked(steady, [steady, *(chain[s + 1] for s in distances)])
         now = now.followed_by(_stacked(steady, [steady, *(chain[s] for s in distances)]))
-        grids, after = entry_grids(now), entry_grids(now.following)
+        grids = entry_grids(now, Scope(backend, [steady.scope.members[0]] * (len(distances) + 1), True))
         masses = grids.split(backend.expand(mass, (grids.members, grids.nodes)))
         population = Population(now, 0, [Start(key, points, masses[key]) for key, points in grids.starts()])
-        circuit, wires = population._run
-        moved = replaced(xp, after.join(circuit.arrivals(wires)), newborn_mass(now, after), mass)
+        circuit = Circuit(now, grids.starts(), onto=grids.scope, reach=1e3 * STEP)
+        population._run = circuit, (wires := circuit.run(list(masses.values())))
+        moved = replaced(xp, grids.join(circuit.arrivals(wires)), newborn_mass(now, grids), mass)
         return [x[1:, ...] - x[:1, ...] for x in (moved, *(population.total(*output) for output in outputs))]
 
     size = max(1, min(backend.block_size, 2**22) // (4 * math.prod(mass.shape)))

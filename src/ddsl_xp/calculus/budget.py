@@ -142,10 +142,10 @@ def find_budget(
             continue
         if not condition.has(c):
             others.append(condition)
-        elif follows_savings(condition):
-            (of_savings if affine(savings_form, SAVINGS) else others).append(savings_form)
         elif affine(spending_form, SPENDING) and variables_in(spending_form) <= variables_in(reward, price):
             of_spending.append(spending_form)
+        elif follows_savings(condition):
+            (of_savings if affine(savings_form, SAVINGS) else others).append(savings_form)
         elif affine(spending_form, SPENDING) or condition not in domain(choice.objective, [c]):
             raise NotEgmError(f"a bound on `{control.name}` is neither on it alone nor on `{poststate.name}` alone")
     for branch in branches.values():

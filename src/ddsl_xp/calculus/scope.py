@@ -86,12 +86,10 @@ class Scope:
     def set(self, key: str) -> Varying:
         return self.keep(("set", key), lambda: self.varying(f"the set {key}", lambda numbers: numbers.sets[key]))
 
-    def grid(self, key: str) -> np.ndarray:
-        """A grid on the host: one row, or one for each member if they differ."""
-        grids = [member.grids[key] for member in self.members]
-        if any(each.shape != grids[0].shape for each in grids):
-            raise ModelError(f"the members of a batch must have the same sizes, but the grid {key} differs in size")
-        return np.stack(grids if any((each != grids[0]).any() for each in grids) else grids[:1])
+    def grid(self, key: str) -> Array:
+        """A grid: one row, or one for each member if they differ."""
+        grid = self.varying(f"the grid of `{key}`", lambda numbers: numbers.grids[key])
+        return self.backend.xp.reshape(grid.array, (-1, grid.shape[0]))
 
     def setting(self, name: str) -> float | None:
         """A solver setting, if the model gives it."""

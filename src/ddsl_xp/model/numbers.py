@@ -131,10 +131,11 @@ class Numbers:
             raise ModelError(f"the set {key} must be a list of distinct finite numbers", lines[0].where)
         return members
 
-    def _grid(self, key: str, lines: tuple[Line, ...]) -> np.ndarray:
+    def _grid(self, key: str, lines: tuple[Line, ...]) -> Array:
         where, what = lines[0].where, f"the grid of `{key}`"
         if len(lines) == 1:
-            points = self.backend.to_host(self.calculator.array(lines[0])).astype(float)
+            grid = self.calculator.array(lines[0])
+            points = self.backend.to_host(grid)
         else:
             low, high, power = (self.calculator.number(lines[i], f"each setting of {what}") for i in (0, 1, 3))
             if not -math.inf < low < high < math.inf:
@@ -144,10 +145,11 @@ class Numbers:
             if not 0 < power <= 20:
                 raise ModelError(f"the power of {what} must be above 0 and at most 20, not {power:g}", lines[3].where)
             n = self.calculator.count(lines[2], f"the size of {what}", 2, MAX_ELEMENTS)
-            points = low + (high - low) * np.linspace(0, 1, n) ** power
+            shares, (start, end) = np.linspace(0, 1, n) ** power, map(self.calculator.array, lines[:2])
+            points, grid = low + (high - low) * shares, start + (end - start) * self.backend.asarray(shares)
         if points.ndim != 1 or points.size < 2 or not (np.diff(points) > 0).all() or not np.isfinite(points).all():
             raise ModelError(f"{what} must have at least 2 finite points, each above the one before", where)
-        return points
+        return grid
 
     def grid_setting(self, key: str, end: str) -> str:
         """What a user changes to move a grid's `min` or `max`, for a message."""
@@ -164,7 +166,8 @@ class Numbers:
         if key not in self._draws:
             now = Calculator(self.backend, lambda name: self.backend.asarray(t) if name == "t" else self._lookup(name))
             try:
-                self._draws[key] = Draws(*self._nodes(shock, distribution, now), ages)
+                with self.backend.gradients(True):
+                    self._draws[key] = Draws(*self._nodes(shock, distribution, now), ages)
             except ModelError as error:
                 period = f" in period {t}" * ages
                 where = Where(error.file, error.line) if error.file and error.line else shock.where

@@ -48,10 +48,10 @@ class _Shaped(NamedTuple):
 class Lottery:
     """Shares each point's mass among the nodes around it, keeping its mean (Young, 2010)."""
 
-    def __init__(self, scope: Scope, layout: Layout, points: Points, before: Shape) -> None:
+    def __init__(self, scope: Scope, layout: Layout, points: Points, before: Shape, reach: float = 0.0) -> None:
         self.backend = backend = scope.backend
         self.before, self.after = before, layout.shape(scope)
-        corners = layout.corners(scope, points)
+        corners = layout.corners(scope, points, reach)
         self.beyond = [(axis.variable, corners[0].gaps[axis.name][1]) for axis in layout.continuous]
         self._size = math.prod(self.after), math.prod(before)
         weights = [backend.asarray(1.0) if each.weight is None else each.weight for each in corners]
@@ -95,10 +95,19 @@ class Circuit:
     """The steps from the points at which households start to the grids at which they stop.
 
     Wire `i` holds the mass of start `i`, and each step writes a new wire. With `only`, they stop at the end of
-    that stage, on its branches' grids; otherwise at the next period's entries.
+    that stage, on its branches' grids; otherwise at the next period's entries, with the grids of `onto` if it is
+    given. `reach` is that of `Layout.corners`: it makes masses negative, and serves derivatives alone.
     """
 
-    def __init__(self, period: Period, starts: Sequence[tuple[str, Points]], only: str | None = None) -> None:
+    def __init__(
+        self,
+        period: Period,
+        starts: Sequence[tuple[str, Points]],
+        only: str | None = None,
+        onto: Scope | None = None,
+        reach: float = 0.0,
+    ) -> None:
+        self._onto, self._reach = onto or period.onward, reach
         self.period, self.backend, self._only = period, period.scope.backend, only
         self.shapes: list[Shape] = [joint_shape(*points.values()) for _, points in starts]
         self.starts = len(starts)
@@ -135,7 +144,7 @@ class Circuit:
 
     def regrid(self, scope: Scope, points: Points, flow: Flow, layout: Layout) -> tuple[Points, Flow]:
         wire = self._settled(points, flow)
-        lottery = Lottery(scope, layout, points, self.shapes[wire])
+        lottery = Lottery(scope, layout, points, self.shapes[wire], self._reach)
         self.overflows += [(variable, gap, wire) for variable, gap in lottery.beyond]
         return layout.mesh(scope), Flow(self._add(wire, lottery))
 
@@ -157,7 +166,7 @@ class Circuit:
         self.leaving.append(Record(stage, "arrival", points, flow.wire))
         if period.following.phase is not None:
             layout = period.plan.layout(period.plan.stages[stage].prestates)
-            self.exits.append((stage, self.regrid(period.following.scope, points, flow, layout)[1].wire))
+            self.exits.append((stage, self.regrid(self._onto, points, flow, layout)[1].wire))
 
     def run(self, masses: Sequence[Array]) -> list[Array]:
         """The mass on every wire."""

@@ -99,7 +99,7 @@ def follow(period_at: Callable[[int], Period], times: range, starts: Sequence[St
             break
         circuit, wires = population._run
         faults.note(population)
-        grids = entry_grids(period.following)
+        grids = entry_grids(period.following, period.onward)
         mass, born = grids.join(circuit.arrivals(wires)), newborn_mass(period, grids)
         mass = replaced(xp, mass, born, None if born is None else xp.reshape(population.mass(), (-1, 1)))
         starts = [

@@ -45,10 +45,10 @@ class Grids:
         return masses
 
 
-def entry_grids(period: Period) -> Grids:
+def entry_grids(period: Period, scope: Scope | None = None) -> Grids:
     assert period.phase is not None
     plan = period.plan
-    return Grids(period.scope, {key: plan.layout(plan.stages[key].prestates) for key in period.phase.entries})
+    return Grids(scope or period.scope, {key: plan.layout(plan.stages[key].prestates) for key in period.phase.entries})
 
 
 def newborn_mass(period: Period, grids: Grids) -> Array | None:

@@ -54,7 +54,8 @@ class _Walk:
         way, _ = self.draw(
             points, flow, backend.xp.stack([backend.flat(backend.asarray(x), flow.shape) for x in shares]), key
         )
-        return [self._some(points, flow, way == i) for i in range(len(shares))]
+        parts = [self._some(points, flow, way == i) for i in range(len(shares))]
+        return [(own, part if part.shape[0] else None) for own, part in parts]
 
     def _some(self, points: Points, flow: Array, mask: Array) -> tuple[Points, Array]:
         backend, taken = self.backend, self.backend.positions(mask)
@@ -66,7 +67,7 @@ class _Walk:
         return points, flow
 
     def record(self, stage: Stage, perch: str, points: Points, flow: Array) -> Array:
-        if FEASIBLE in points and flow.shape[0] and self.backend.any(~points[FEASIBLE]):
+        if FEASIBLE in points and self.backend.any(~points[FEASIBLE]):
             state = describe(self.period.scope, stage.states.values(), points, ~points[FEASIBLE])
             raise ModelError(
                 f"a household has no feasible choice at `{stage.key}` in period {self.t}: {state}", stage.where
@@ -80,7 +81,7 @@ class _Walk:
     def leave(self, stage: str, points: Points, flow: Array) -> None:
         if (lives := survival(self.period, stage, points)) is not None:
             points, flow = self.split(points, flow, [lives, 1 - lives], "survival")[0]
-        self.leaving.append((stage, points, flow))
+        self.leaving += [] if flow is None else [(stage, points, flow)]
 
     def arrivals(self) -> list[tuple[str, Points, Array]]:
         """Those who begin the next period, with the ways that lead to one entry merged, and the dead replaced."""
@@ -99,7 +100,7 @@ class _Walk:
             own = [(points, flow) for each, points, flow in parts if each == key]
             points = {name: xp.concat([backend.flat(x[name], flow.shape) for x, flow in own]) for name in own[0][0]}
             merged.append((key, points, xp.concat([flow for _, flow in own])))
-        return merged
+        return [group for group in merged if group[2].shape[0]]
 
     def sample(self, starts: Sequence[Start], each_once: bool = False) -> list[tuple[str, Points, Array]]:
         """The agents of every member, drawn from a distribution."""

@@ -97,7 +97,7 @@ def _grows(population: Population, grid: str) -> bool:
     """Whether a variable's log drifts up for households far above its grid, where the policy is a straight line."""
     period, backend, xp = population._period, population._backend, population._backend.xp
     with backend.quiet(), backend.gradients(False):
-        starts, far = [], 1e4 * float(period.scope.grid(grid).max())
+        starts, far = [], 1e4 * float(xp.max(period.scope.grid(grid)))
         for key, points, _ in population._starts:
             names = [v.symbol.name for v in period.plan.stages[key].prestates.values() if v.grid == grid]
             starts.append((key, {**points, **{name: points[name] * 0 + far for name in names}}))

@@ -166,7 +166,8 @@ class Fork(Discrete):
             shares = [chances[i, ...] for i in range(len(self.children))]
         parts = carrier.split({**points, FEASIBLE: feasible}, flow, shares, f"{self.stage.key}.{self.control}")
         for i, (child, (own, part)) in enumerate(zip(self.children, parts, strict=True)):
-            child.forward(period, {**own, self.control: scope.backend.indices(i)}, part, carrier)
+            if part is not None:
+                child.forward(period, {**own, self.control: scope.backend.indices(i)}, part, carrier)
 
     def fan_out(self, period: Period) -> int:
         return max(child.fan_out(period) for child in self.children)

@@ -74,15 +74,14 @@ class Axis:
                     variable.where,
                 )
             return low + (high - low) * backend.asarray(np.linspace(0, 1, UNSTATED_POINTS))
-        nodes = backend.asarray(scope.grid(variable.grid))
+        nodes = scope.grid(variable.grid)
         first, last = nodes[:, :1], nodes[:, -1:]
         if backend.any((last <= low) | (first >= high)):
             raise ModelError(f"the grid of `{variable.name}` lies outside its space", variable.where)
         # A grid that reaches outside the space is drawn in to fit it.
         start, end = xp.where(first <= low, low, first), xp.where(last >= high, high, last)
         if backend.any((first < low) | (last > high)):
-            fixed_start, fixed_end = backend.detach(start), backend.detach(end)
-            nodes = fixed_start + (nodes - first) * ((fixed_end - fixed_start) / (last - first))
+            nodes = start + (nodes - first) * ((end - start) / (last - first))
         parts = [start, nodes[:, 1:-1], end]
         if self._covers and backend.all_finite(low):
             far = not backend.any(first - low <= nodes[:, 1:2] - nodes[:, :1])
@@ -129,8 +128,11 @@ class Layout:
             for axis in self.axes
         }
 
-    def corners(self, scope: Scope, points: Points) -> list[Corner]:
-        """The nodes around each point, with multilinear weights. Beyond the grid, the nearest edge has them all."""
+    def corners(self, scope: Scope, points: Points, reach: float = 0.0) -> list[Corner]:
+        """The nodes around each point, with multilinear weights.
+
+        Beyond the grid the nearest edge has them all, but they extend linearly to `reach` below it.
+        """
         backend, row = scope.backend, points.get(MEMBER)
         for axis in self.axes:
             if axis.set:
@@ -139,7 +141,7 @@ class Layout:
         for axis in self.continuous:
             grid = axis.grid(scope)
             cell, width, along = grid.bracket(points, points[axis.name])
-            inside = backend.xp.where(along >= 0, backend.xp.where(along <= 1, along, 1.0), 0.0)
+            inside = backend.xp.where(along * width >= -reach, backend.xp.where(along <= 1, along, 1.0), 0.0)
             beyond = (along - inside) * width
             corners = [
                 Corner(

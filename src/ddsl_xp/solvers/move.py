@@ -190,6 +190,8 @@ class Move(Node):
         if self.ways and self.ways[0].chance is not None:
             parts = carrier.split(points, flow, self._checked_chances(scope, points), f"{self.stage.key}.nature")
         for way, (own, part) in zip(self.ways, parts, strict=True):
+            if part is None:
+                continue
             reached, _ = way.transition.apply(scope, own)
             if way.decision is not None:
                 way.decision.forward(period, reached, carrier.record(self.stage, "states", reached, part), carrier)

@@ -35,7 +35,7 @@ class Carrier(Protocol):
         """Outcomes, by position on the first axis of `chances`, and the flow once they are drawn."""
 
     def split(self, points: Points, flow: Any, shares: Sequence[Array], key: str) -> list[tuple[Points, Any]]:
-        """The points and flow that take each of several ways."""
+        """The points and flow that take each of several ways. The flow may be None if nobody does."""
 
     def regrid(self, scope: Scope, points: Points, flow: Any, layout: Layout) -> tuple[Points, Any]:
         """The flow gathered onto a grid, if that keeps it small."""

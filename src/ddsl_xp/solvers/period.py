@@ -64,6 +64,11 @@ class Period:
         """The next period. One that repeats for ever follows itself."""
         return self._following or self
 
+    @property
+    def onward(self) -> Scope:
+        """The numbers of the grids that households leave onto: next period's, at this period's parameters."""
+        return self.scope.at(self.following.scope.t)
+
     def solve(self) -> Period:
         """One backward step, from the following period."""
         assert self.phase is not None
@@ -89,7 +94,7 @@ class Period:
         scope, state = self.scope, self.states[node]
 
         def build() -> Any:
-            with scope.backend.gradients(scope.tracking):
+            with scope.backend.quiet(), scope.backend.gradients(scope.tracking):
                 return node.build(scope, state)
 
         size = 0 if scope.tracking else math.prod(state["value"].shape)

@@ -75,7 +75,7 @@ class Plan:
             v.symbol.name for stage in self.stages.values() for v in stage.variables() if v.space in remembered
         }
         """The variables from which a Markov shock may be drawn. A block of work keeps their axes whole."""
-        self.may_fold = any(_has_kink(stage) for stage in self.stages.values())
+        self.may_fold = any(_has_kink(stage, structure) for stage in self.stages.values())
         self.is_smooth = not self.choices and not self.may_fold
         """Whether the model has neither a discrete choice nor a kink, from which several peaks could come."""
 
@@ -102,20 +102,20 @@ class Plan:
         return untabled and any(link.next_period or self._crosses(phase, link.stage) for link in links)
 
 
-def _equations(stage: Stage) -> tuple[list[sp.Expr], list[sp.Symbol]]:
+def _equations(stage: Stage, structure: Structure) -> tuple[list[sp.Expr], list[sp.Symbol]]:
     """A stage's equations, and the variables in them that vary continuously."""
     drawn = {v.symbol for shock in (*stage.arrival_shocks, *stage.decision_shocks) for v in shock.variables}
     continuous = [v.symbol for v in stage.variables() if isinstance(v.space, Interval) and v.symbol not in drawn]
-    return stage.equations(), continuous
+    return [*stage.equations(), structure.terminal.get(stage.key, sp.S.Zero)], continuous
 
 
 def _has_jump(stage: Stage, structure: Structure) -> bool:
-    equations, continuous = _equations(stage)
-    return any(jumps(each, continuous) for each in (*equations, structure.terminal.get(stage.key, sp.S.Zero)))
+    equations, continuous = _equations(stage, structure)
+    return any(jumps(each, continuous) for each in equations)
 
 
-def _has_kink(stage: Stage) -> bool:
-    equations, continuous = _equations(stage)
+def _has_kink(stage: Stage, structure: Structure) -> bool:
+    equations, continuous = _equations(stage, structure)
     return any(part.has(*continuous) for each in equations for part in each.atoms(Step, Larger, sp.Abs, sp.floor))
 
 
