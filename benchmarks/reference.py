@@ -25,3 +25,15 @@ def retirement_value(assets, periods, beta=0.96, gross=1.02, wage=20.0, cost=1.0
                 value = np.log(np.maximum(spent * gross**t, 1e-300)) @ beta**t - cost * np.sum(beta ** t[:worked])
                 best = np.maximum(best, np.where(feasible, value, -np.inf))
     return best
+
+
+def egm_points(n):
+    """Cash to look up at, the savings grid, and cash, value and consumption at the housing model's 343 × n EGM points."""
+    import ddsl_xp as dx
+
+    period = dx.solve(dx.load("housing_owner").with_settings(n=n), keep=[0])._period(0)
+    table = period.table(period.plan.solvers["consumption_choice"][0])
+    cash, savings, value = (
+        x.reshape(-1, table.width)[:, 1:-1].copy() for x in (table.resources, table.savings, table.values)
+    )
+    return np.linspace(0.01**0.5, 80**0.5, n) ** 2, savings[0], cash, value, cash - savings

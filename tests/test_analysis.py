@@ -31,7 +31,9 @@ def assert_jacobian_is_the_slope_of_transitions(solution, name, output):
 
 @pytest.mark.parametrize("name", ["r", "beta", "persistence", "limit"])
 def test_jacobians_agree_with_transitions(solve, markets, name):
-    assert_jacobian_is_the_slope_of_transitions(solve(markets), name, ASSETS)
+    # A transition moves the population's grid with the limit, and a Jacobian does not; a fine grid closes that gap.
+    model = markets.with_settings(n=4000) if name == "limit" else markets
+    assert_jacobian_is_the_slope_of_transitions(solve(model), name, ASSETS)
 
 
 def test_jacobians_with_a_taste_shock_choice_and_death(tmp_path, solve):

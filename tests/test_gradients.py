@@ -42,15 +42,15 @@ CASES = [
     ("portfolio", {"T": 3}, "rho mu_psi correlation", lambda s: s.policy("invest", "share")(k=30.0)),
     ("portfolio", {"T": 4}, "sigma_psi", cohort({"k": 30.0}, "consumption", "a")),
     ("life_cycle", {"working_years": 3, "retired_years": 2}, "glow profile", cohort({"k": 1.0}, "consumption", "a")),
-    ("durables", {"T": 2}, "alpha tau", lambda s: s.value("tenure", "arrival")(a=[0.5, 4.0], h=1.0).sum()),
+    ("durables", {"T": 2, "n": 100}, "alpha tau", lambda s: s.value("tenure", "arrival")(a=[0.5, 4.0], h=1.0).sum()),
     ("job_search", {}, "benefit separation", lambda s: s.value("job_offer", "arrival")(searching=1)),
 ]
 
 
 @pytest.mark.parametrize(("name", "changes", "parameters", "result"), CASES)
 def test_gradients_agree_with_differences(name, changes, parameters, result):
-    model = dx.load(name).with_parameters(tol=1e-11, **changes)
-    model = model.with_settings(n=40) if "n" in model.settings else model
+    model = dx.load(name)
+    model = (model.with_settings(n=40) if "n" in model.settings else model).with_parameters(tol=1e-11, **changes)
     leaves = {
         key: torch.tensor(model.parameters[key], dtype=torch.float64, requires_grad=True) for key in parameters.split()
     }
@@ -62,7 +62,7 @@ def test_gradients_agree_with_differences(name, changes, parameters, result):
             up, down = (
                 result(dx.solve(model.with_parameters(**{key: model.parameters[key] + h}))) for h in (1e-6, -1e-6)
             )
-            close(gradient.sum(), (up - down) / 2e-6, 2e-3, 1e-6)
+            close(gradient.sum(), (up - down) / 2e-6, 2e-3, 1e-6, key)
 
 
 def test_a_hard_choice_warns_that_its_threshold_is_missing():

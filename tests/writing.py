@@ -58,8 +58,8 @@ def write(folder, home=None, calibration=None, **keys):
     return dx.load(folder)
 
 
-def close(got, want, rtol=1e-7, atol=0.0):
-    np.testing.assert_allclose(to_host(got), to_host(want), rtol=rtol, atol=atol, equal_nan=False)
+def close(got, want, rtol=1e-7, atol=0.0, label=""):
+    np.testing.assert_allclose(to_host(got), to_host(want), rtol=rtol, atol=atol, equal_nan=False, err_msg=label)
 
 
 def best_of(objective, low, high, n=200_001):

@@ -60,7 +60,7 @@ def jacobian(
         warnings.warn(message, ModelWarning, stacklevel=2)
     with backend.quiet(), backend.gradients(False):
         period = period.afresh(period.scope.without_gradients())
-        law, base = LawOfMotion(period), period.scope.members[0]
+        law = LawOfMotion(period)
         mass = law._from.join({x.stage: backend.detach(x.mass) for x in (steady or stationary(solution))._starts})
         expectations = [_expectations(law, output, horizon) for output in outputs]
         result = Jacobian({output: {} for output in outputs})
@@ -70,7 +70,6 @@ def jacobian(
                 raise ModelError(f"the input `{name}` is not a scalar parameter{suggestion(name, model.parameters)}")
             step = STEP * max(abs(float(level)), 0.1) * (-1 if level + STEP >= model.domain(normal(name))[1] else 1)
             shocked = model.with_parameters(**{name: level + step}).numbers(backend)
-            shocked.grids = base.grids
             totals, moved = _news(period, shocked, mass, outputs, horizon)
             for output, total, expected in zip(outputs, totals, expectations, strict=True):
                 news = xp.concat([total[None, :], expected @ moved.T]) / step

@@ -37,6 +37,8 @@ class Backend:
 
     def __init__(self, name: str, xp: Any, device: Any, dtype: Any) -> None:
         self.name, self.xp, self.device, self.dtype = name, xp, device, dtype
+        # Freeing one large block teaches glibc to reuse smaller ones, rather than map and fault each anew.
+        np.empty(31 * 2**20, np.uint8)
         self.eps = float(xp.finfo(dtype).eps)
         self.tiny = float(xp.finfo(dtype).smallest_normal)
         self.precision = f"float{xp.finfo(dtype).bits}"
@@ -85,10 +87,13 @@ class Backend:
     def flat(self, x: Array, shape: Shape | None = None) -> Array:
         return self.xp.reshape(x if shape is None else self.expand(x, shape), (-1,))
 
-    # Arithmetic. The first three pass no gradient through an infinite result.
+    # Arithmetic. The first four pass no gradient through an infinite result.
 
     def multiply(self, a: Array, b: Array) -> Array:
         return a * b
+
+    def divide(self, a: Array, b: Array) -> Array:
+        return a / b
 
     def power(self, base: Array, exponent: Array) -> Array:
         return base**exponent

@@ -90,6 +90,9 @@ class TorchBackend(KeyedSearch):
     def multiply(self, a: Array, b: Array) -> Array:
         return self._guarded(torch.mul, a, b)
 
+    def divide(self, a: Array, b: Array) -> Array:
+        return self._guarded(torch.div, a, b)
+
     def power(self, base: Array, exponent: Array) -> Array:
         if exponent.ndim == 0 and self.device.type == "cpu" and not self.tracks(exponent):
             return self._guarded(lambda x: x ** exponent.item(), base)

@@ -20,16 +20,11 @@ from ddsl_xp.calculus.scope import MEMBER, Points, Scope
 from ddsl_xp.errors import ModelError, Where
 from ddsl_xp.model.symbols import PERIOD, Element, IsNonNegative, IsPositive, IsZero, Larger, Parameter, Step
 
-
-def _divide(backend: Backend, a: Array, b: Array) -> Array:
-    return backend.multiply(a, backend.power(b, backend.asarray(-1.0))) if backend.tracks(a, b) else a / b
-
-
 _OPERATIONS: dict[object, Callable[..., Array]] = {
     "+": lambda backend, a, b: a + b,
     "-": lambda backend, a, b: a - b,
     "*": lambda backend, a, b: backend.multiply(a, b),
-    "/": _divide,
+    "/": lambda backend, a, b: backend.divide(a, b),
     sp.Pow: lambda backend, a, b: backend.power(a, b),
     sp.log: lambda backend, x: backend.log(x),
     sp.erf: lambda backend, x: backend.erf(x),

@@ -13,7 +13,7 @@ class _Recipe(NamedTuple):
     """How to bring two operands to the shapes (stack, rows, inner) and (stack, inner, columns), and back."""
 
     operands: tuple[tuple[Shape, Shape, Shape, Shape], ...]
-    """For each: its padded shape, the axes to sum beforehand, its order of axes, and its matrix shape."""
+    """For each: its padded shape, the axes to sum beforehand, its order of axes if that changes, and its matrix shape."""
     product_shape: Shape
     order: Shape
     shape: Shape
@@ -33,7 +33,7 @@ def _recipe(left: Shape, right: Shape, target: Shape) -> _Recipe:
 
     def operand(shape: Shape, summed: list[int], groups: list[list[int]]) -> tuple[Shape, Shape, Shape, Shape]:
         order = [i for group in groups for i in group]
-        order += [i for i in range(ndim) if i not in order]
+        order = [] if order == sorted(order) else order + [i for i in range(ndim) if i not in order]
         return shape, tuple(summed), tuple(order), tuple(math.prod(sizes[i] for i in group) for group in groups)
 
     result = stack + rows + columns
@@ -43,7 +43,7 @@ def _recipe(left: Shape, right: Shape, target: Shape) -> _Recipe:
             operand(right, axes(False, True, False), [stack, inner, columns]),
         ),
         tuple(sizes[i] for i in result),
-        tuple(result.index(i) for i in sorted(result)),
+        () if result == sorted(result) else tuple(result.index(i) for i in sorted(result)),
         tuple(sizes[i] if i in result else 1 for i in range(ndim - len(target), ndim)),
     )
 
@@ -56,10 +56,10 @@ def contract(backend: Backend, weights: Array, x: Array, shape: Shape) -> Array:
     xp, recipe = backend.xp, _recipe(tuple(weights.shape), tuple(x.shape), tuple(shape))
     matrices = []
     for array, (padded, summed, order, matrix) in zip((weights, x), recipe.operands, strict=True):
-        array = xp.reshape(array, padded)
+        array = xp.reshape(array, padded) if summed or order else array
         if summed:
             array = xp.sum(array, axis=summed, keepdims=True)
-        matrices.append(xp.reshape(xp.permute_dims(array, order), matrix))
+        matrices.append(xp.reshape(xp.permute_dims(array, order) if order else array, matrix))
     left, right = matrices
     if left.shape[2] == 1:
         product = left * right
@@ -67,7 +67,9 @@ def contract(backend: Backend, weights: Array, x: Array, shape: Shape) -> Array:
         product = xp.sum(left * xp.matrix_transpose(right), axis=2)
     else:
         product = left @ right
-    return xp.reshape(xp.permute_dims(xp.reshape(product, recipe.product_shape), recipe.order), recipe.shape)
+    if recipe.order:
+        product = xp.permute_dims(xp.reshape(product, recipe.product_shape), recipe.order)
+    return xp.reshape(product, recipe.shape)
 
 
 def expectation(backend: Backend, probabilities: Array, x: Array) -> Array:

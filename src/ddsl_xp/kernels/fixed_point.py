@@ -37,12 +37,13 @@ class _Mixer:
 
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
+        self.images: Array = None
+        self.residuals: Array = None
+        self.gram = np.zeros((MEMORY, MEMORY))
         self.clear()
 
     def clear(self) -> None:
         self.last: tuple[Array, Array] | None = None
-        self.images: Array = None
-        self.residuals: Array = None
         self.count = 0
 
     def mix(self, image: Array, residual: Array) -> Array:
@@ -51,12 +52,13 @@ class _Mixer:
             return image
         if self.images is None:
             self.images, self.residuals = (backend.full((MEMORY, image.shape[0]), 0.0) for _ in range(2))
-        self.images[self.count % MEMORY, :] = image - last[0]
-        self.residuals[self.count % MEMORY, :] = residual - last[1]
+        newest = self.count % MEMORY
+        self.images[newest, :], self.residuals[newest, :] = image - last[0], residual - last[1]
         self.count += 1
         used = min(self.count, MEMORY)
         past = self.residuals[:used, :]
-        gram, right = backend.to_host(past @ past.T).astype(float), backend.to_host(past @ residual)
+        self.gram[newest, :used] = self.gram[:used, newest] = backend.to_host(past @ past[newest, :])
+        gram, right = self.gram[:used, :used], backend.to_host(past @ residual)
         size = np.sqrt(np.diag(gram))
         if not (np.isfinite(gram).all() and size.all()):
             self.clear()

@@ -17,6 +17,9 @@ from ddsl_xp.solvers.infinite import adjoint_solver, max_iterations, tolerance
 if TYPE_CHECKING:
     from ddsl_xp.results.solution import Solution
 
+STRIDE = 13
+"""Periods in one iteration, since mixing costs more than a period. A prime, so that no short cycle looks still."""
+
 
 def stationary(solution: Solution, *, start: Population | None = None) -> Population:
     """The population that one more period leaves as it is. `start` is an earlier one from which to iterate."""
@@ -28,8 +31,10 @@ def stationary(solution: Solution, *, start: Population | None = None) -> Popula
     law = LawOfMotion(period)
     grids, shape = law._from, (law._from.members, law._from.nodes)
 
-    def step(flat: Array) -> Array:
-        moved = law._forward(xp.reshape(flat, shape))
+    def step(flat: Array, periods: int = STRIDE) -> Array:
+        moved = xp.reshape(flat, shape)
+        for _ in range(periods):
+            moved = law._forward(moved)
         return backend.flat(moved / xp.sum(moved, axis=1, keepdims=True))
 
     with backend.quiet(), backend.gradients(False):
@@ -47,15 +52,15 @@ def stationary(solution: Solution, *, start: Population | None = None) -> Popula
             backend.flat(guess),
             lambda _: weights,
             tolerance(scope),
-            10 * max_iterations(scope),
+            max_iterations(scope),
             cautious=False,
         )
         if not convergence.converged:
             raise ConvergenceError(
                 f"the stationary population {convergence}; raise the setting `max_iter` or `tol`", where
             )
-        flat = step(xp.maximum(flat, 0.0))
-        residual = float(xp.max(xp.sum(xp.reshape(xp.abs(step(flat) - flat), shape), axis=1)))
+        flat = step(xp.maximum(flat, 0.0), 1)
+        residual = float(xp.max(xp.sum(xp.reshape(xp.abs(step(flat, 1) - flat), shape), axis=1)))
         if not _is_unique(law, xp.reshape(flat, shape)):
             message = "the stationary population is not unique: this one depends on where the iteration started"
             warnings.warn(message, ModelWarning, stacklevel=2)

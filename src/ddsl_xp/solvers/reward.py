@@ -31,7 +31,8 @@ class Taken(Mapping[str, Array]):
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._taken:
-            self._taken[name] = self._backend.gather(self._arrays[name], self._row)
+            with self._backend.gradients(True):  # A root-finder may read it first, with gradients off.
+                self._taken[name] = self._backend.gather(self._arrays[name], self._row)
         return self._taken[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -180,8 +181,8 @@ class SharedReward(Reward):
         def gain(second: Array) -> Array:
             both, gross = self._with(terms, second), spending + self._income(scope, terms, second)
             direct, pay = self._at("trade", scope, both, gross)
-            net = direct / Reward.marginal(self, scope, both, gross) + pay
-            return xp.where(gross > least, net, xp.sign(pay) * math.inf)
+            net = scope.backend.divide(direct, Reward.marginal(self, scope, both, gross)) + pay
+            return xp.where(gross > least, net, xp.sign(scope.backend.detach(pay)) * math.inf)
 
         second = self._solve(scope, terms, gain)
         gross = spending + self._income(scope, terms, second)
@@ -209,7 +210,7 @@ class SharedReward(Reward):
         def gain(second: Array) -> Array:
             both = self._with(terms, second)
             direct, pay = self._at("trade", scope, both, Reward.inverse(self, scope, both, marginal, cap))
-            return scope.backend.xp.where(marginal == math.inf, pay, direct + marginal * pay)
+            return scope.backend.xp.where(marginal == math.inf, pay, direct + scope.backend.multiply(marginal, pay))
 
         second = self._solve(scope, terms, gain)
         return super().inverse(scope, self._with(terms, second), marginal, cap) - self._income(scope, terms, second)
