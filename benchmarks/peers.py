@@ -115,7 +115,8 @@ def incomplete_markets():
         row(f"incomplete_markets, n = {n:,}", "sequence-jacobian", theirs, ours, gap, 1e-3)
 
     programs = (
-        f"from sequence_jacobian.hetblocks.hh_sim import hh_extended as h; print(h.steady_state({ {**HOUSEHOLD, 'n_a': 1000} })['A'])",
+        "from sequence_jacobian.hetblocks.hh_sim import hh_extended as h\n"
+        f"print(h.steady_state({ {**HOUSEHOLD, 'n_a': 1000} })['A'])",
         "import ddsl_xp as dx; print(dx.stationary(dx.solve(dx.load('incomplete_markets'))).mean('household', 'a'))",
     )
     (theirs, a), (ours, b) = (

@@ -28,7 +28,7 @@ def retirement_value(assets, periods, beta=0.96, gross=1.02, wage=20.0, cost=1.0
 
 
 def egm_points(n):
-    """Cash to look up at, the savings grid, and cash, value and consumption at the housing model's 343 × n EGM points."""
+    """Points to look up, the savings grid, and cash, value and consumption at the housing model's EGM points."""
     import ddsl_xp as dx
 
     period = dx.solve(dx.load("housing_owner").with_settings(n=n), keep=[0])._period(0)

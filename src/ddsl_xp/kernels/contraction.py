@@ -13,7 +13,7 @@ class _Recipe(NamedTuple):
     """How to bring two operands to the shapes (stack, rows, inner) and (stack, inner, columns), and back."""
 
     operands: tuple[tuple[Shape, Shape, Shape, Shape], ...]
-    """For each: its padded shape, the axes to sum beforehand, its order of axes if that changes, and its matrix shape."""
+    """For each: its padded shape, the axes to sum first, any new order of axes, and its matrix shape."""
     product_shape: Shape
     order: Shape
     shape: Shape
