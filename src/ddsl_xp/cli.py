@@ -43,6 +43,8 @@ class _Commands(click.Group):
             warnings.showwarning = show  # type: ignore[assignment]
             try:
                 return super().invoke(ctx)
+            except BrokenPipeError:
+                raise
             except (ValueError, LookupError, TypeError, OSError, ImportError, MemoryError, dx.BackendError) as error:
                 raise click.ClickException(str(error.args[0] if isinstance(error, KeyError) else error)) from error
 

@@ -152,10 +152,12 @@ def envelope(solution: Solution, stage: str, t: int = 0, *, ax: Any = None, **st
     resources, savings = (
         to_host(x).reshape(-1, table.width)[int(to_host(row)), 1:-1] for x in (table.resources, table.savings)
     )
-    shown = resources - savings < table.rows.cap / 2
+    shown, folds = resources - savings < table.rows.cap / 2, resources[:-1][np.diff(resources) < 0]
+    if folds.size:
+        shown &= resources <= folds.max() + 0.3 * (folds.max() - savings[0])
     ax = _axes(ax, f"{stage}, t = {t}{note}", "resources", "spending")
     ax.plot(resources[shown], (resources - savings)[shown], ".", ms=3, color="tab:orange", label="EGM points")
-    x = np.linspace(savings[0], resources[shown].max(initial=savings[-1]), 4 * _POINTS)
+    x = np.linspace(savings[0], resources[shown].max() if shown.any() else savings[-1], 4 * _POINTS)
     with backend.quiet():
         ax.plot(
             *_broken(x, to_host(table.policy(row, backend.asarray(x))[3])), lw=1, color="black", label="upper envelope"

@@ -68,7 +68,7 @@ class Backend:
         return self.xp.astype(x, self.xp.int64)
 
     def constant(self, x: Array) -> Array:
-        """The form of an array that is quickest to use many times."""
+        """The array, or for one with no axes the library's own scalar, which is quicker and prints plainly."""
         return x
 
     def to_host(self, x: Array) -> np.ndarray:

@@ -95,7 +95,8 @@ class _Identity:
         self._moved, self._written = moved, {symbol: x for symbol, (_, x) in moved.items()}
         self._objective = with_log_limits(objective).xreplace(self._written)
         self._controls = [v.symbol for v in controls if not isinstance(v.space, FiniteSet)]
-        self._marginals = {marginal(v.symbol): self._total(v.symbol) for v in inputs.values()}
+        continuous = [v.symbol for v in inputs.values() if not isinstance(v.space, FiniteSet)]
+        self._marginals = {marginal(symbol): self._total(symbol) for symbol in continuous}
         self._conditions = [self._total(symbol) for symbol in self._controls]
         self._unknowns = [
             marginal(s).name for s, x in self._written.items() if self._controls and x.has(*self._controls)

@@ -76,18 +76,22 @@ def fixed_point(
     max_steps: int,
     report: Callable[[int, float], None] | None = None,
     cautious: bool = True,
+    modulus: Callable[[], float] = lambda: 0.0,
 ) -> tuple[Array, Convergence]:
     """Iterate `step` on a finite 1-D array. `weigh(x)` gives the weights that make errors near `x` relative.
 
     `step` may refuse a mixed point by returning None. Unless `cautious`, it is known to be stable.
 
     A small step proves little when the contraction is slow. So the distance left is taken as the last step times
-    the greatest ratio seen between an earlier point's distance from here and its own step.
+    the greatest ratio seen between an earlier point's distance from here and its own step, and at least
+    1 / (1 - `modulus()`), where that gives a known rate of contraction. It is asked once, near the end.
     """
     xp, mixer = backend.xp, _Mixer(backend)
     x = image = start
     weights, landmarks, moves = weigh(start), [], []  # type: ignore[var-annotated]
     best, best_at, plain_until, distance, count = math.inf, 0, WARM_UP, math.inf, 0
+
+    least = 0.0
 
     def size(change: Array) -> float:
         return float(xp.max(xp.abs(change)))
@@ -112,7 +116,11 @@ def fixed_point(
             landmarks = [*landmarks[-5:], (x, error)]
         if error <= tolerance:
             ratios = [size((image - past) * weights) / then for past, then in landmarks if then > 20 * error]
-            distance = 2 * error * max([*ratios, 1.0] if ratios or not error else [1e3])
+            distance = (
+                2
+                * error
+                * max([*ratios, least := least or 1 / (1 - min(modulus(), 1 - 1e-9))] if ratios or not error else [1e3])
+            )
             if distance <= tolerance or error <= 4 * backend.eps:
                 return image, Convergence(True, count, distance, tolerance)
         else:

@@ -134,7 +134,7 @@ class Population:
             return values, masses / xp.sum(masses, axis=1, keepdims=True)
 
     def _out(self, x: Array) -> Array:
-        return x if self._period.scope.size else x[0, ...][()]
+        return x if self._period.scope.size else self._backend.constant(x[0, ...])
 
     def mass(self, stage: Stages = None) -> Array:
         """The share of the population that passes through a stage; with none, the share that is alive."""
@@ -253,7 +253,10 @@ class Population:
             raise KeyError(f"`{name}` is continuous; use `marginal`")
         nodes, shares = self.marginal(stage, name)
         labels = found.branches if variable is None else getattr(variable.space, "labels", ())
-        return {label: shares[..., i][()] for i, label in enumerate(labels or self._backend.to_host(nodes).tolist())}
+        return {
+            label: self._backend.constant(shares[..., i])
+            for i, label in enumerate(labels or self._backend.to_host(nodes).tolist())
+        }
 
     def to_xarray(self, stage: str) -> xarray.DataArray:
         """The mass that arrives at a stage, on the grids of its prestates."""

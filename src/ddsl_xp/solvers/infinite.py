@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cache
 
 from ddsl_xp.backends import Array, Backend
 from ddsl_xp.calculus.scope import Scope
@@ -74,7 +75,7 @@ class Packing:
             piece = backend.flat(piece)
             if key == "value":
                 sample = xp.sort(piece[:: piece.shape[0] // 500 + 1])
-                piece = piece + sample[sample.shape[0] * 3 // 4]
+                piece = xp.maximum(piece, sample[sample.shape[0] * 3 // 4])
             counts = key == "value" or (key == "slope" and not jumpy and period.plan.is_smooth)
             weights.append(xp.where(piece > 0, 1 / piece, 1.0) if counts else piece * 0)
         return xp.concat(weights) if weights else vector + 1
@@ -130,8 +131,16 @@ def solve_infinite(
             )
             > 0
         )
+        discount = cache(lambda: _discount(backend, latest))
         vector, convergence = fixed_point(
-            backend, step, latest.vector, lambda x: latest.weights(x), tolerance(scope), max_iterations(scope), report
+            backend,
+            step,
+            latest.vector,
+            lambda x: latest.weights(x),
+            tolerance(scope),
+            max_iterations(scope),
+            report,
+            modulus=discount,
         )
         if not convergence.converged:
             raise ConvergenceError(
@@ -139,7 +148,7 @@ def solve_infinite(
                 "If it only converges slowly, raise the setting `max_iter` or `tol`",
                 where,
             )
-        if not _discounts(backend, latest):
+        if discount() >= 1:
             raise ConvergenceError("the infinite horizon has no finite value: the future is not discounted", where)
     period = latest.unpack(vector)
     if scope.tracking:
@@ -153,21 +162,20 @@ def solve_infinite(
     return period, convergence
 
 
-def _discounts(backend: Backend, packing: Packing) -> bool:
-    """Whether a constant added to every value dies away, as it must at a fixed point that iteration could reach."""
+def _discount(backend: Backend, packing: Packing) -> float:
+    """The rate at which a constant added to every value dies away. It is 1 if it does not, or nothing is feasible."""
     xp, levels, point = backend.xp, packing.levels(), packing.vector
-    if not packing.parts:
-        return True
-    if not backend.any(levels > 0):
-        return False
-    size = 1e-2 * float(xp.min(xp.where(levels > 0, 1 / packing.weights(point), math.inf)))
+    if not packing.parts or not backend.any(levels > 0):
+        return float(bool(packing.parts))
+    size = 0.1 * float(xp.min(xp.where(levels > 0, 1 / packing.weights(point), math.inf)))
     measured = (levels > 0) & (xp.abs(point) < size * backend.eps**-0.5)
-    x = point + size * levels
-    for _ in range(200):
-        x = Packing(step_back(packing.unpack(x))).vector
-        if not backend.any(measured & (x - point >= size * (1 - 1e-5))):
-            return True
-    return False
+    plain, raised = point, point + size * levels
+    for steps in range(1, 200):
+        plain, raised = (Packing(step_back(packing.unpack(x))).vector for x in (plain, raised))
+        left = float(xp.max(xp.where(measured, raised - plain, 0.0))) / size
+        if left < 1 - 1e-5:
+            return max(left, 0.0) ** (1 / steps)
+    return 1.0
 
 
 def adjoint_solver(scope: Scope, weights: Array | None = None) -> Callable[[Callable[[Array], Array], Array], Array]:
