@@ -19,11 +19,11 @@ def cohort(start, stage, name):
 CASES = [
     (
         "incomplete_markets",
-        {"n_e": 3, "beta": 0.9, "limit": 0.1},
+        {"n_e": 3, "beta": 0.9, "limit": 0.1, "persistence": 0.7},
         "beta rho r persistence spread limit",
         steady("household", "a"),
     ),
-    ("perpetual_youth", {"n_e": 3, "live": 0.9}, "live", lambda s: dx.stationary(s).gini("household", "a")),
+    ("perpetual_youth", {"n_e": 3, "live": 0.9, "persistence": 0.7}, "live", lambda s: dx.stationary(s).gini("household", "a")),
     ("buffer_stock", {"beta": 0.9}, "rho sigma_psi unemployment bins", lambda s: s.value("household")(m=2.0)),
     (
         "labour_supply",
@@ -62,6 +62,7 @@ def test_gradients_agree_with_differences(name, changes, parameters, result):
             up, down = (
                 result(dx.solve(model.with_parameters(**{key: model.parameters[key] + h}))) for h in (1e-6, -1e-6)
             )
+            assert abs(up - down) > 1e-11, key
             close(gradient.sum(), (up - down) / 2e-6, 2e-3, 1e-6, key)
 
 

@@ -115,7 +115,9 @@ def fixed_point(
         if not landmarks or error < landmarks[-1][1] / 5:
             landmarks = [*landmarks[-5:], (x, error)]
         if error <= tolerance:
-            ratios = [size((image - past) * weights) / then for past, then in landmarks if then > 20 * error]
+            gaps = [xp.abs(image - past) * weights / then for past, then in landmarks if then > 20 * error]
+            # An entry that went from infinite to finite, or back, says nothing about the rate.
+            ratios = [size(xp.where(gap < 1e6, gap, 0.0)) for gap in gaps]
             distance = (
                 2
                 * error
