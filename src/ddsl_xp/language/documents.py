@@ -15,7 +15,7 @@ from ddsl_xp.language.files import Files, beside
 from ddsl_xp.language.tables import read_table
 
 MAX_NODES = 2_000_000
-"""In one file, with every alias expanded."""
+"""In all the files of a model, with every alias and include expanded."""
 MAX_NESTING = 40
 MAX_INCLUDES = 1000
 _PARSER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -61,27 +61,37 @@ class Node:
         entries: dict[str, Node] = self.value if isinstance(self.value, dict) else {}
         for key, node in entries.items():
             if known is not None and key not in known:
-                raise ModelError(f"unknown key `{key}` in {what}{suggestion(key, known)}", node.where)
+                hint = "; inside braces, put text that has a comma in quotes, and write decimals with a point"
+                hint = hint if node.is_empty and not key.isidentifier() else suggestion(key, known)
+                raise ModelError(f"unknown key `{key}` in {what}{hint}", node.where)
         return dict(entries)
 
 
 class Reader:
     def __init__(self, files: Files) -> None:
-        self.files, self._includes = files, 0
+        self.files, self._includes, self._nodes = files, 0, 0
 
     def read(self, path: str, where: Where | None = None) -> Node:
         """A YAML file, with its includes not yet opened."""
         text = self.files.text(path, where)
         try:
-            return _compose(path, text)
+            return self._counted(_compose(path, text), where)
         except yaml.YAMLError as error:
             mark = getattr(error, "problem_mark", None)
             problem = getattr(error, "problem", None) or str(error).splitlines()[0]
             line = min(mark.line + 1, text.count("\n") + 1) if mark else 1
             source = text.split("\n")[line - 1]
             hint = "; put text that starts with @ in quotes" if re.search(r"[:-] +@", source) else ""
+            if re.search(r"[{\[].*(\w\[|_\{)", source) and "flow" in str(error):
+                hint = "; inside braces, put an expression that has brackets in quotes"
             hint = "; indent with spaces, not tabs" if "\t" in source else hint
             raise ModelError(f"this is not valid YAML: {problem}{hint}", Where(path, line)) from error
+
+    def _counted(self, node: Node, where: Where | None) -> Node:
+        self._nodes += getattr(node.value, "size", node.size)
+        if self._nodes > MAX_NODES:
+            raise ModelError(f"the model's files have more than {MAX_NODES:,} items in all", where or node.where)
+        return node
 
     def opened(self, node: Node, deep: bool = True, trail: tuple[str, ...] = ()) -> Node:
         """The node with its `!include` replaced by the file; and, if `deep`, every one inside it too."""
@@ -93,7 +103,7 @@ class Reader:
             if self._includes > MAX_INCLUDES or len(trail) > 10:
                 raise ModelError(f"more than {MAX_INCLUDES} includes, or includes more than 10 deep", node.where)
             if path.lower().endswith((".csv", ".tsv", ".txt", ".npy")):
-                return Node(read_table(self.files, path, node.where), node.where)
+                return self._counted(Node(read_table(self.files, path, node.where), node.where), node.where)
             return self.opened(self.read(path, node.where), deep, (*trail, path))
         if deep and isinstance(node.value, list):
             return Node([self.opened(each, deep, trail) for each in node.value], node.where, node.tag)
@@ -110,6 +120,8 @@ def _compose(path: str, text: str) -> Node:
         where, tag = Where(path, getattr(event.start_mark, "line", 0) + 1), getattr(event, "tag", None) or ""
         if tag and not re.fullmatch(r"![\w.-]*|tag:yaml.org,2002:(str|int|float|seq|map)", tag):
             raise ModelError(f"the tag {tag} is not allowed: a model file is data", where)
+        if tag != "!include" and re.match(r"!(inc|import)", tag, re.IGNORECASE):
+            raise ModelError(f"unknown tag {tag}; did you mean `!include`?", where)
         if isinstance(event, yaml.CollectionStartEvent):
             if len(stack) > MAX_NESTING:
                 raise ModelError(f"the file is nested more than {MAX_NESTING} deep", where)

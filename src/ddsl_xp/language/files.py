@@ -30,6 +30,11 @@ class Files:
     def exists(self, path: str) -> bool:
         return path in self.contents or (self._on_disk and os.path.isfile(path))
 
+    def stems(self, folder: str) -> list[str]:
+        """The names of the YAML files and the folders in a folder, for a suggestion."""
+        paths = Path(folder).glob("*") if self._on_disk and os.path.isdir(folder) else ()
+        return [path.stem for path in paths if path.suffix in ("", ".yaml")]
+
     def read(self, path: str, where: Where | None) -> bytes:
         if path not in self.contents:
             if not self.exists(path):
@@ -52,10 +57,18 @@ class Files:
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError as error:
-            if encoding != "utf-8":
+            if not encoding.startswith("utf-8"):
                 raise ModelError(f"the file is not valid {encoding}; save it as UTF-8", Where(path, 1)) from error
-            text = data.decode("cp1252", errors="replace")
+            text = "".join(map(_legacy_line, data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
         return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+
+
+def _legacy_line(line: bytes) -> str:
+    """Each line is decoded alone, so that one pasted in cp1252 leaves the Greek letters of the others whole."""
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")
 
 
 def beside(file: str, name: str) -> str:

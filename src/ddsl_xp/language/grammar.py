@@ -14,10 +14,14 @@ from ddsl_xp.language.documents import Node, normal
 
 MAX_DEPTH = 50
 MAX_CHARACTERS = 100_000
+"""In one expression, or one block of equations."""
 
 _GRAMMAR = r"""
 statement: test ("=" test)?
-?test: sum (COMPARE sum)*                       -> compare
+?test: both (OR both)*                          -> either
+?both: denial (AND denial)*                     -> both
+?denial: comparison | NOT denial                -> denial
+?comparison: sum (COMPARE sum)*                 -> compare
 ?sum: product ((PLUS | MINUS) product)*         -> sum
 ?product: signed ((TIMES | OVER | AT) signed)*  -> product
 ?signed: power | MINUS signed -> negative | PLUS signed -> positive
@@ -36,6 +40,9 @@ indices: subscript ("," subscript)*
 ?subscript: test | [test] ":" [test]            -> slice
 
 OPERATOR.3: /(argmax|max|E|solve)_(\{[^{}]*\}|\w+(?=\s*\{))/
+OR.2: /or\b/
+AND.2: /and\b/
+NOT.2: /not\b/
 TAG.2: /\[\s*[<>]\s*\]/
 NAME: /(d_\{\w+\})?[^\W\d]\w*/
 NUMBER: /([0-9]+(\.(?!\.)[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?/
@@ -67,13 +74,16 @@ class Tree(NamedTuple):
     children: tuple[Any, ...] = ()
     depth: int = 1
 
-    def names(self) -> Iterator[str]:
-        """Every name that the tree reads or calls."""
-        if self.kind in ("name", "call"):
-            yield self.value
+    def walk(self) -> Iterator[Tree]:
+        """The tree and all its parts, without the keywords of arguments such as `width=2`."""
+        yield self
         for child in self.children:
             if isinstance(child, Tree):
-                yield from child.names()
+                yield from (child.children[1] if self.kind == "call" and child.kind == "equation" else child).walk()
+
+    def names(self) -> Iterator[str]:
+        """Every name that the tree reads."""
+        return (part.value for part in self.walk() if part.kind == "name")
 
 
 class Line(NamedTuple):
@@ -94,6 +104,11 @@ def _chain(kind: str) -> Any:
     return build
 
 
+def _holds(x: Tree, sign: str = "!=") -> Tree:
+    """A test as a comparison, so that logic is arithmetic on 0 and 1."""
+    return x if x.kind == "compare" and sign == "!=" else _tree("compare", (sign,), x, Tree("number", 0.0))
+
+
 @v_args(inline=True)
 class _Build(Transformer):
     compare, sum, product = _chain("compare"), _chain("sum"), _chain("product")
@@ -105,6 +120,18 @@ class _Build(Transformer):
 
     def statement(self, *sides: Tree) -> Tree:
         return sides[0] if len(sides) == 1 else _tree("equation", None, *sides)
+
+    def either(self, *parts: Any) -> Tree:
+        if len(parts) == 1:
+            return parts[0]
+        total = _tree("sum", ("+",) * len(parts[1::2]), *map(_holds, parts[::2]))
+        return _holds(total, ">")
+
+    def both(self, *parts: Any) -> Tree:
+        return parts[0] if len(parts) == 1 else _tree("product", ("*",) * len(parts[1::2]), *map(_holds, parts[::2]))
+
+    def denial(self, _: Token, x: Tree) -> Tree:
+        return _holds(x, "==")
 
     def negative(self, _: Token, x: Tree) -> Tree:
         return _tree("negative", None, x)
@@ -155,6 +182,8 @@ def parse(text: str, where: Where, equation: bool = False) -> Tree:
         cause = "it ends too soon; is a bracket left open?" if ended else f"`{rest[:20]}` is unexpected"
         if re.fullmatch(r"-?\d+,\d+", text):
             cause = "write decimals with a point, and thousands with no separator"
+        elif rest.startswith(("?", "\ufffd")):
+            cause += "; if a letter was lost, save the file as UTF-8"
         elif not ended and re.match(r"[\w(]", rest):
             cause += "; a product needs its `*`"
         raise ModelError(f"cannot read `{text[:120]}`: {cause}", where) from None
@@ -183,6 +212,8 @@ def statements(node: Node, what: str) -> list[Line]:
     """The lines of a block. One goes on over a line break inside brackets, or at an operator."""
     if isinstance(node.value, list):
         return [line for each in node.value for line in statements(each, what)]
+    if len(node.text(what)) > MAX_CHARACTERS:
+        raise ModelError(f"{what} has more than {MAX_CHARACTERS:,} characters", node.where)
     joined: list[tuple[str, int]] = []
     for i, raw in enumerate(node.text(what).split("\n"), node.where.line + node.block):
         text = plain(raw.split("#")[0]).strip()

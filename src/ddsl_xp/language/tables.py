@@ -6,22 +6,33 @@ import csv
 import io
 import math
 import re
+import warnings
+from tokenize import TokenError
 
 import numpy as np
 
-from ddsl_xp.errors import ModelError, Where
+from ddsl_xp.errors import ModelError, ModelWarning, Where
 from ddsl_xp.language.files import Files
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?%?")
+_MISSING = re.compile(r"#(N/A|[A-Z/0]+[!?])|(n/?a|nan|null|none|-?inf|-|\.)(?=$|[\s;,|])", re.IGNORECASE)
+"""What spreadsheets and statistics programs write for no number. It is neither a comment nor a heading."""
+_TYPED = {ord("−"): "-", **{0xFF01 + i: chr(0x21 + i) for i in range(94)}}
+"""A pasted minus, and full-width characters."""
 _GROUPED = re.compile(r"-?[1-9]\d{0,2},\d{3}")
+Row = tuple[int, list[str]]
+"""A line's number, and its cells."""
 
 
 def read_table(files: Files, path: str, where: Where) -> np.ndarray:
     """A matrix, or a vector if the table has one row or one column."""
     if path.lower().endswith(".npy"):
         return _npy(files.read(path, where), path, where)
-    lines = list(enumerate(files.text(path, where).replace("−", "-").split("\n"), 1))
+    lines = list(enumerate(files.text(path, where).translate(_TYPED).split("\n"), 1))
     stated = re.fullmatch(r'"?sep=(.)"?', lines[0][1].strip())
+    for i, line in lines:
+        if missing := _MISSING.match(line.strip(' "')):
+            raise ModelError(f"{missing[0]!r} is not a number; fill in the missing value", Where(path, i))
     lines = [(i, x) for i, x in lines[bool(stated) :] if x.strip(' \t;,"') and not x.lstrip().startswith("#")]
     if not lines:
         raise ModelError("the table is empty", Where(path, 1))
@@ -64,35 +75,56 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _number(cell: str) -> float | None:
+    if grouped := re.fullmatch(r"[-+]?\d{1,3}([,. '])\d{3}(\1\d{3})*(?!\1)[.,]\d+", cell):
+        cell = cell.replace(grouped[1], "")
     cell = cell.replace(",", ".")
     if not _NUMBER.fullmatch(cell):
         return None
     return float(cell[:-1]) / 100 if cell.endswith("%") else float(cell)
 
 
-def _array(path: str, rows: list[tuple[int, list[str]]]) -> np.ndarray:
-    """The numbers, without rows of headings above them or a column of labels beside them."""
-    indexed = False
-    while (
-        len(rows) > 1
-        and rows[0][1]
-        and (
-            all(_number(cell) is None for cell in rows[0][1])
-            or (_number(rows[0][1][0]) is None and _number(rows[1][1][0]) is not None)
-        )
+def _without_headings(rows: list[Row]) -> tuple[list[Row], bool]:
+    """The rows of data, and whether the headings show that the first column labels them.
+
+    A first row with a damaged or missing number is data, so that it is refused and not dropped.
+    """
+    count = next((i for i, (_, cells) in enumerate(rows) if any(_number(x) is not None for x in cells)), 0)
+    if (
+        count
+        and all(re.search(r"\d[.,]\d", cell) for cell in rows[count - 1][1])
+        and len(rows[count - 1][1]) == len(rows[count][1])
     ):
-        indexed = not rows[0][1][0] and len(rows[0][1]) > 1
-        rows = rows[1:]
+        count -= 1
+    corner, *columns = rows[count][1] or [""]
+    labels = [cells[0] for _, cells in rows[count + 1 :] if cells]
+    counted = not corner and columns == [str(i) for i in range(len(columns))]
+    if columns and labels and _number(corner) is None and (counted or columns == labels):
+        return rows[count + 1 :], True
+    return rows[count:], bool(count) and rows[count - 1][1][:1] == [""]
+
+
+def _array(path: str, rows: list[Row]) -> np.ndarray:
+    """The numbers, without rows of headings above them or a column of labels beside them."""
+    rows, indexed = _without_headings(rows)
     labelled = indexed or all(len(cells) > 1 and _number(cells[0]) is None for _, cells in rows)
     table: list[list[float | None]] = []
     for line, cells in rows:
         numbers = [_number(cell) for cell in cells[labelled:]]
         if None in numbers:
-            raise ModelError(f"{cells[labelled + numbers.index(None)]!r} is not a number", Where(path, line))
+            cell = cells[labelled + numbers.index(None)]
+            raise ModelError(f"{repr(cell) if cell else 'an empty cell'} is not a number", Where(path, line))
         if table and len(numbers) != len(table[0]):
             raise ModelError(f"this row has {len(numbers)} numbers, and the first {len(table[0])}", Where(path, line))
         table.append(numbers)
     array = np.array(table, dtype=float)
+    if not array.size:
+        raise ModelError("the table has no numbers", Where(path, rows[0][0]))
+    gaps = np.diff([line for line, _ in rows])
+    if array.shape[1] == 1 and len(set(gaps)) > 1:
+        where = Where(path, rows[int(gaps.argmax())][0] + 1)
+        warnings.warn(
+            f"{where}: this row is skipped; if it lacks a value, later ones move up", ModelWarning, stacklevel=2
+        )
     return array.reshape(-1) if 1 in array.shape else array
 
 
@@ -105,5 +137,5 @@ def _npy(data: bytes, path: str, where: Where) -> np.ndarray:
         if dtype.kind not in "biuf" or math.prod(shape) * dtype.itemsize > len(data):
             raise ValueError("it is cut short, or holds something other than real numbers")
         return np.load(io.BytesIO(data), allow_pickle=False).astype(float)
-    except (ValueError, EOFError, SyntaxError) as error:
+    except (ValueError, EOFError, SyntaxError, TypeError, TokenError) as error:
         raise ModelError(f"{path} cannot be read as an array: {error}", where) from error

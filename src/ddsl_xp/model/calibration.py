@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from ddsl_xp.backends import Array, Backend
-from ddsl_xp.errors import ModelError, suggestion
+from ddsl_xp.errors import ModelError, Where, suggestion
 from ddsl_xp.language.grammar import Line, Tree
 from ddsl_xp.model import processes
 from ddsl_xp.model.processes import Chain
@@ -19,6 +19,8 @@ from ddsl_xp.model.processes import Chain
 MAX_ELEMENTS = 10**7
 MAX_STATES = 1000
 """In a Markov chain built by a function."""
+SUM_SLACK = 1e-6
+"""How far from 1 probabilities may sum through rounding."""
 
 CONSTANTS = {"inf": math.inf, "pi": math.pi}
 _SIGNS = {
@@ -80,6 +82,15 @@ class Calculator:
             raise ModelError("a chain is not a number; take its `values(...)` or its `matrix(...)`")
         return result
 
+    def _arrays(self, trees: Iterable[Tree], chains: bool = False) -> list[Any]:
+        """Values that are held together, and so count against one limit."""
+        values, total = [], 0
+        for tree in trees:
+            values.append(self._value(tree) if chains else self._array(tree))
+            total += elements(values[-1])
+            _limit(total)
+        return values
+
     def _whole(self, x: Array, least: int, most: int) -> int:
         number = self.backend.to_host(x)
         if number.ndim or not least <= number <= most or number != np.round(number):
@@ -91,6 +102,8 @@ class Calculator:
         if kind in ("number", "array"):
             return backend.asarray(tree.value)
         if kind == "name":
+            if children[0]:
+                raise ModelError(f"`{tree.value}[{children[0]}]` has a perch tag, which only a stage's variable takes")
             return self.lookup(tree.value)
         if kind == "negative":
             return -self._array(children[0])
@@ -99,10 +112,9 @@ class Calculator:
         if kind == "list":
             if all(child.kind == "number" for child in children):
                 return backend.asarray([child.value for child in children])
-            items = [self._array(child) for child in children]
+            items = self._arrays(children)
             if len({tuple(item.shape) for item in items}) > 1:
                 raise ModelError(f"the rows of a list differ in shape: {', '.join(str(tuple(x.shape)) for x in items)}")
-            _limit(len(items), *items[0].shape)
             return backend.xp.stack(items)
         if kind == "index":
             array = self._array(children[0])
@@ -110,14 +122,16 @@ class Calculator:
                 raise ModelError(f"an array of shape {tuple(array.shape)} has fewer axes than indices")
             return array[(*(self._index(i, n) for i, n in zip(children[1:], array.shape, strict=False)), ...)]
         if kind == "call":
-            named = {c.children[0].value: self._value(c.children[1]) for c in children if c.kind == "equation"}
-            return self._call(tree.value, [self._value(c) for c in children if c.kind != "equation"], named)
+            keyed = {str(c.children[0].value): c.children[1] for c in children if c.kind == "equation"}
+            named = dict(zip(keyed, self._arrays(keyed.values()), strict=True))
+            return self._call(tree.value, self._arrays((c for c in children if c.kind != "equation"), True), named)
         raise ModelError("only numbers, lists and expressions in them may stand here")
 
     def _chain(self, tree: Tree) -> Array:
-        values = [self._array(child) for child in tree.children]
-        result = self.backend.asarray(1.0) if tree.kind == "compare" else values[0]
-        for sign, before, other in zip(tree.value or "^", values, values[1:], strict=False):
+        other = self._array(tree.children[0])
+        result = self.backend.asarray(1.0) if tree.kind == "compare" else other
+        for sign, child in zip(tree.value or "^", tree.children[1:], strict=True):
+            before, other = other, self._array(child)
             left = before if tree.kind == "compare" else result
             shapes = tuple(left.shape), tuple(other.shape)
             _limit(*(shapes[0][:-1] + shapes[1][1:] if sign == "@" else np.broadcast_shapes(*shapes)))
@@ -148,12 +162,20 @@ class Calculator:
                 raise ModelError(f"a chain may have at most {MAX_STATES:,} states")
             return processes.product(backend, *chains)
 
+        def transitions(x: Any) -> Array:
+            if isinstance(x, Chain):
+                return x.matrix
+            if x.ndim != 2 or not x.shape[0] == x.shape[1] <= MAX_STATES:
+                raise ModelError(f"`{name}` takes a chain, or a square matrix of at most {MAX_STATES:,} states")
+            return checked_chances(backend, x)
+
         def linspace(start: Array, stop: Array, n: Array) -> Array:
+            if start.ndim or stop.ndim:
+                raise ModelError("each end of `linspace` must be one number")
             share = backend.asarray(np.linspace(0, 1, size(n)))
             return xp.where(share == 1, stop, start + (stop - start) * share)
 
         def concat(*parts: Array) -> Array:
-            _limit(sum(math.prod(part.shape) for part in parts))
             return xp.concat([backend.flat(part) for part in parts])
 
         def repeat(x: Array, n: Array) -> Array:
@@ -165,12 +187,18 @@ class Calculator:
             _limit(*np.broadcast_shapes(*(tuple(x.shape) for x in each)))
             return getattr(xp, name)(*each) if len(each) == 1 else reduce(pair, each)
 
+        def where(test: Array, a: Array, b: Array) -> Array:
+            _limit(*np.broadcast_shapes(*(tuple(x.shape) for x in (test, a, b))))
+            return xp.where(test != 0, a, b)
+
         functions: dict[str, Callable[..., Any]] = {
             **{each: lambda x: getattr(xp, name)(x) for each in _ELEMENTWISE},
             "sum": lambda x: xp.sum(x),
-            "mean": lambda x: xp.mean(x),
+            "mean": lambda x: xp.sum(x) / elements(x),
             "max": extreme,
             "min": extreme,
+            "where": where,
+            "ln": lambda x: xp.log(x),
             "linspace": linspace,
             "ones": lambda n: backend.full((size(n),), 1.0),
             "concat": concat,
@@ -181,7 +209,7 @@ class Calculator:
             "values": lambda x: chain(x).values,
             "states": lambda x: backend.as_real(backend.arange((x.matrix if isinstance(x, Chain) else x).shape[-1])),
             "matrix": lambda x: chain(x).matrix,
-            "stationary": lambda x: processes.stationary(backend, x.matrix if isinstance(x, Chain) else x),
+            "stationary": lambda x: processes.stationary(backend, transitions(x)),
         }
         if name not in functions:
             raise ModelError(f"unknown function `{name}`{suggestion(name, functions)}")
@@ -189,7 +217,30 @@ class Calculator:
             isinstance(x, Chain) for x in arguments
         ):
             raise ModelError(f"`{name}` does not take a chain; take its `values(...)` or its `matrix(...)`")
-        return functions[name](*arguments, **named)
+        try:
+            return functions[name](*arguments, **named)
+        except TypeError:
+            given = f"{len(arguments)} arguments" + "".join(f" and `{key}=`" for key in named)
+            raise ModelError(f"`{name}` does not take {given}") from None
+
+
+def checked_chances(backend: Backend, chances: Array, where: Where | None = None) -> Array:
+    """Probabilities along the last axis, checked, with only their rounding error divided out."""
+    host = backend.to_host(chances)
+    if (host < 0).any():
+        raise ModelError(f"a probability is negative: {host.min():g}", where)
+    sums = np.atleast_1d(host.sum(axis=-1))
+    worst = int(np.abs(sums - 1).argmax())
+    if not abs(sums[worst] - 1) <= max(SUM_SLACK, 100 * backend.eps):
+        row = f" in row {worst}" * (host.ndim > 1)
+        transposed = host.ndim > 1 and np.allclose(host.sum(axis=0), 1)
+        hint = "; the columns do, so is the matrix transposed?" * transposed
+        raise ModelError(f"the probabilities{row} sum to {sums[worst]:.9g}, not 1{hint}", where)
+    return chances / backend.asarray(host.sum(axis=-1, keepdims=True))
+
+
+def elements(x: Array | Chain) -> int:
+    return math.prod((x.matrix if isinstance(x, Chain) else x).shape)
 
 
 def _limit(*shape: int) -> None:

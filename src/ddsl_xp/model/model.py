@@ -34,10 +34,17 @@ class Model:
     """
 
     def __init__(self, structure: Structure, recipe: Recipe, origin: Origin, overrides: Mapping[str, Any]) -> None:
-        self.structure, self.recipe, self.origin, self.overrides = structure, recipe, origin, overrides
+        self.structure, self.recipe, self.origin = structure, recipe, origin
+        self.overrides = MappingProxyType(dict(overrides))
         self.name, self.description, self.stages = structure.name, structure.description, tuple(structure.stages)
         self.host = Numbers(recipe, overrides, get_backend("numpy", compiled=False))
         validate(structure, recipe, self.host)
+        self._numbers: dict[Backend, Numbers] = {}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if hasattr(self, "_numbers"):
+            raise AttributeError("a model is never changed; `with_parameters` and `with_settings` give a new one")
+        super().__setattr__(name, value)
 
     @property
     def horizon(self) -> int | None:
@@ -93,7 +100,11 @@ class Model:
     def numbers(self, backend: Backend) -> Numbers:
         if backend.name == "numpy" and backend.precision == "float64":
             return self.host
-        return Numbers(self.recipe, self.overrides, backend)
+        if any(map(_holds_gradient, self.overrides.values())):
+            return Numbers(self.recipe, self.overrides, backend)
+        if backend not in self._numbers:
+            self._numbers[backend] = Numbers(self.recipe, self.overrides, backend)
+        return self._numbers[backend]
 
     def plain_overrides(self) -> dict[str, Any]:
         return {name: to_host(value).tolist() for name, value in self.overrides.items()}

@@ -5,23 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ddsl_xp.backends import Array, Backend, adopt
 from ddsl_xp.errors import ModelError, Where, suggestion
-from ddsl_xp.language.grammar import Line, Tree
+from ddsl_xp.language.grammar import Line
 from ddsl_xp.model import processes
-from ddsl_xp.model.calibration import CONSTANTS, MAX_ELEMENTS, Calculator
+from ddsl_xp.model.calibration import CONSTANTS, MAX_ELEMENTS, Calculator, checked_chances, elements
 from ddsl_xp.model.processes import Chain
 from ddsl_xp.model.structure import FiniteSet, Shock
 
 MAX_PERIODS = 100_000
 MAX_NODES = 150
 """Quadrature nodes for one variable."""
-SUM_SLACK = 1e-6
-"""How far from 1 probabilities may sum through rounding."""
+MAX_HELD = 5 * MAX_ELEMENTS
+"""Elements in all the arrays of one model."""
 
 
 class Distribution(NamedTuple):
@@ -29,7 +31,7 @@ class Distribution(NamedTuple):
     """`Normal`, `LogNormal`, `Discrete` or `DiscreteMarkov`."""
     arguments: tuple[Line, ...]
     nodes: Line | None = None
-    rule: str = "gauss_hermite"
+    rule: str | None = None
     joint_nodes: int = 1
     """The number of variables among which `nodes` is shared, as in 49 nodes for two."""
 
@@ -40,6 +42,8 @@ class Domain(NamedTuple):
     low_open: bool
     high_open: bool
     whole: bool = False
+    members: str | None = None
+    """The key of the set to which the value must belong."""
 
 
 @dataclass(eq=False)
@@ -56,8 +60,20 @@ class Recipe:
     distributions: dict[Shock, Distribution] = field(default_factory=dict)
     lengths: list[Line | None] = field(default_factory=list)
     newborns: dict[str, tuple[Line, Line]] = field(default_factory=dict)
-    scales: list[Line] = field(default_factory=list)
-    """Of the taste shocks."""
+    scales: dict[str, Where] = field(default_factory=dict)
+    """Where each stage's taste shocks are given."""
+
+    @cached_property
+    def order(self) -> tuple[str, ...]:
+        """The entries, each after those that it reads."""
+        reads = {name: [x for x in line.tree.names() if x in self.entries] for name, line in self.entries.items()}
+        try:
+            return tuple(TopologicalSorter(reads).static_order())
+        except CycleError as error:
+            cycle = error.args[1][::-1]
+            raise ModelError(
+                f"the calibration has a cycle: {' → '.join(cycle)}", self.entries[cycle[0]].where
+            ) from None
 
 
 class Draws(NamedTuple):
@@ -72,40 +88,43 @@ class Numbers:
     def __init__(self, recipe: Recipe, overrides: Mapping[str, Any], backend: Backend) -> None:
         self._recipe, self.backend = recipe, backend
         self._values: dict[str, Any] = {name: adopt(backend, value) for name, value in overrides.items()}
-        self._pending: list[str] = []
+        self._held = 0
         self._draws: dict[tuple[Shock, int], Draws] = {}
         self.calculator = calculator = Calculator(backend, self._lookup)
-        for name in recipe.entries:
-            self._lookup(name)
-        self.parameters = {name: x for name, x in self._values.items() if not isinstance(x, Chain)}
+        for name in (each for each in recipe.order if each not in overrides):
+            self._values[name] = self._hold(calculator.value(recipe.entries[name]), recipe.entries[name].where)
+        values = {name: self._values[name] for name in (*recipe.entries, *overrides)}
+        self.parameters = {name: x for name, x in values.items() if not isinstance(x, Chain)}
         for name, domain in recipe.domains:
             self._check_domain(name, domain, recipe.entries[name].where)
-        self.sets = {key: self._set(key, lines) for key, lines in recipe.sets.items()}
-        self.grids = {key: self._grid(key, lines) for key, lines in recipe.grids.items()}
+        self.sets = {key: self._hold(self._set(key, lines), lines[0].where) for key, lines in recipe.sets.items()}
+        self.grids = {key: self._hold(self._grid(key, lines), lines[0].where) for key, lines in recipe.grids.items()}
         self.lengths = tuple(line and calculator.count(line, "the horizon", 1, MAX_PERIODS) for line in recipe.lengths)
         self.newborns = {name: self._discrete(calculator, *lines) for name, lines in recipe.newborns.items()}
 
+    def _hold(self, x: Any, where: Where) -> Any:
+        self._held += elements(x)
+        if self._held > MAX_HELD:
+            raise ModelError(f"the model's arrays have more than {MAX_HELD:,} elements in all", where)
+        return x
+
     def _lookup(self, name: str) -> Any:
-        entries = self._recipe.entries
-        if name not in self._values:
-            if name in self._pending:
-                cycle = " → ".join([*self._pending[self._pending.index(name) :], name])
-                raise ModelError(f"the calibration has a cycle: {cycle}", entries[name].where)
-            if name not in entries:
-                if name in CONSTANTS:
-                    return self.backend.asarray(CONSTANTS[name])
-                raise ModelError(f"`{name}` is not in the calibration or the settings{suggestion(name, entries)}")
-            if len(self._pending) > 30:
-                raise ModelError("an entry waits on more than 30 later ones; put those first", entries[name].where)
-            self._pending.append(name)
-            self._values[name] = self.calculator.value(entries[name])
-            self._pending.pop()
-        return self._values[name]
+        if name in self._values:
+            return self._values[name]
+        if name in CONSTANTS:
+            return self.backend.asarray(CONSTANTS[name])
+        raise ModelError(f"`{name}` is not in the calibration or the settings{suggestion(name, self._recipe.entries)}")
 
     def _check_domain(self, name: str, domain: Domain, where: Where) -> None:
         if name not in self.parameters:
             return
         x = self.backend.to_host(self.parameters[name])
+        if domain.members:
+            members = self.backend.to_host(self._set(domain.members, self._recipe.sets[domain.members]))
+            if not np.allclose(members[_nearest(members, x)], x, rtol=1e-6):
+                raise ModelError(
+                    f"`{name}` is outside its domain, {domain.members}, declared at {domain.low.where}", where
+                )
         low, high = (self.calculator.number(end, "the end of a domain") for end in (domain.low, domain.high))
         outside = (x < low) | (x > high) | (domain.whole & (x != np.round(x)))
         outside |= np.isfinite(x) & ((domain.low_open & (x == low)) | (domain.high_open & (x == high)))
@@ -182,29 +201,33 @@ class Numbers:
             values, probabilities = self._discrete(now, *arguments)
             if isinstance(variable.space, FiniteSet):
                 members, drawn = backend.to_host(self.sets[variable.space.key]), backend.to_host(values)
-                places = np.abs(drawn[:, None] - members).argmin(axis=1)
+                places = _nearest(members, drawn)
                 if not np.allclose(members[places], drawn, rtol=1e-6):
                     raise ModelError(f"it draws values that are not in its set {variable.space.key}")
                 values = backend.indices(places)
             return {variable.name: values}, probabilities
-        n = 7
+        n, rule = 7, distribution.rule or "gauss_hermite"
         if distribution.nodes is not None:
             n = now.count(distribution.nodes, "the number of nodes", 1, MAX_NODES**distribution.joint_nodes)
             each = round(n ** (1 / distribution.joint_nodes))
-            n = each if each**distribution.joint_nodes == n else min(n, MAX_NODES)
+            n = each if each**distribution.joint_nodes == n else n
+            if n > MAX_NODES:
+                raise ModelError(f"a variable may have at most {MAX_NODES} nodes, not {n}", distribution.nodes.where)
         (mean, spread), size = map(now.array, arguments), len(shock.variables)
+        if not (backend.all_finite(mean) and backend.all_finite(spread)):
+            raise ModelError("its arguments must be finite")
         if size > 1:
             if tuple(mean.shape) != (size,) or tuple(spread.shape) != (size, size) or n**size > MAX_ELEMENTS // 100:
                 raise ModelError(f"it needs {size} means, a {size} × {size} covariance, and at most 100,000 nodes")
-            columns, weights = processes.joint_normal_nodes(backend, n, mean, spread, distribution.rule)
+            columns, weights = processes.joint_normal_nodes(backend, n, mean, spread, rule)
             columns = [backend.xp.exp(x) if distribution.kind == "LogNormal" else x for x in columns]
             return {each.name: x for each, x in zip(shock.variables, columns, strict=True)}, weights
         if mean.ndim or spread.ndim or backend.any(spread < 0):
             raise ModelError("it needs one mean and one standard deviation that is not negative")
         if distribution.kind == "LogNormal":
-            nodes, weights = processes.lognormal_nodes(backend, n, mean, spread, distribution.rule)
+            nodes, weights = processes.lognormal_nodes(backend, n, mean, spread, rule)
             return {variable.name: nodes}, weights
-        nodes, weights = processes.normal_nodes(backend, n, distribution.rule)
+        nodes, weights = processes.normal_nodes(backend, n, rule)
         return {variable.name: mean + spread * nodes}, weights
 
     def _markov(self, shock: Shock, arguments: tuple[Line, ...], now: Calculator) -> tuple[dict[str, Array], Array]:
@@ -233,21 +256,12 @@ class Numbers:
         return nodes, self._chances(chances, probabilities)
 
     def _chances(self, chances: Array, line: Line) -> Array:
-        """Probabilities along the last axis, checked, with only their rounding error divided out."""
-        host = self.backend.to_host(chances)
-        where = self._source(line.tree) or line.where
-        if (host < 0).any():
-            raise ModelError(f"a probability is negative: {host.min():g}", where)
-        sums = np.atleast_1d(host.sum(axis=-1))
-        worst = int(np.abs(sums - 1).argmax())
-        if not abs(sums[worst] - 1) <= max(SUM_SLACK, 100 * self.backend.eps):
-            row = f" in row {worst}" * (host.ndim > 1)
-            transposed = host.ndim > 1 and np.allclose(host.sum(axis=0), 1)
-            hint = "; the columns do, so is the matrix transposed?" * transposed
-            raise ModelError(f"the probabilities{row} sum to {sums[worst]:.9g}, not 1{hint}", where)
-        return chances / self.backend.asarray(host.sum(axis=-1, keepdims=True))
+        """Checked probabilities. A fault in a bare name is placed where that name gets its value."""
+        entry = self._recipe.entries.get(line.tree.value) if line.tree.kind == "name" else None
+        return self._hold(checked_chances(self.backend, chances, (entry or line).where), line.where)
 
-    def _source(self, tree: Tree) -> Where | None:
-        """Where a bare name gets its value."""
-        entry = self._recipe.entries.get(tree.value) if tree.kind == "name" else None
-        return entry and entry.where
+
+def _nearest(members: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The position of the member nearest to each `x`."""
+    order = np.argsort(members)
+    return order[np.searchsorted((members[order][1:] + members[order][:-1]) / 2, x)]

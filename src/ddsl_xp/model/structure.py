@@ -79,6 +79,8 @@ class Declared:
     right: sp.Expr
     arrival: bool = False
     branch: str | None = None
+    identity: bool = False
+    """Whether it holds everywhere, as a function's derivative does, and not only at an optimum."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,39 +4,53 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
-from ddsl_xp.errors import ModelError, Where
-from ddsl_xp.model.numbers import SUM_SLACK, Numbers, Recipe
-from ddsl_xp.model.structure import FiniteSet, Stage, Structure
-from ddsl_xp.model.symbols import PERIOD, Element, Parameter
+from ddsl_xp.errors import ModelError
+from ddsl_xp.model.calibration import SUM_SLACK
+from ddsl_xp.model.cases import Cases
+from ddsl_xp.model.numbers import Numbers, Recipe
+from ddsl_xp.model.structure import FiniteSet, Interval, Stage, Structure
+from ddsl_xp.model.symbols import PERIOD, Element, Parameter, Step
 
 SOLVER_SETTINGS = {"tol": (1e-15, 1.0), "max_iter": (1, 1e9), "search_points": (3, 1e5), "max_memory_gb": (1e-3, 1e9)}
 """Settings that any model accepts, with their ranges."""
 
 
+class _Uses(NamedTuple):
+    """What the equations of a stage ask of the calibration."""
+
+    axes: list[tuple[str, int]]
+    """Each parameter, and how many indices it is given."""
+    elements: list[tuple[sp.Expr, sp.Expr]]
+    """Each entry of an array, and what is 0 where a comparison keeps it from being read."""
+    ages: bool
+
+
 def validate(structure: Structure, recipe: Recipe, numbers: Numbers) -> None:
     for name, (least, most) in SOLVER_SETTINGS.items():
         value, entry = numbers.parameters.get(name), recipe.entries.get(name)
-        if value is not None and (value.ndim or not least <= value <= most):
-            raise ModelError(
-                f"`{name}` must be a number from {least:g} to {most:g}", entry.where if entry else structure.where
-            )
-    for line in recipe.scales:
-        if "t" not in line.tree.names() and numbers.calculator.number(line, "a taste shock's scale") < 0:
-            raise ModelError("a taste shock's scale must not be negative", line.where)
+        whole = name in ("max_iter", "search_points")
+        if value is not None and (value.ndim or not least <= value <= most or (whole and value % 1)):
+            cause = f"`{name}` must be a {'whole ' * whole}number from {least:g} to {most:g}"
+            raise ModelError(cause, entry.where if entry else structure.where)
     start = 0
     for phase, length in zip(structure.phases, numbers.lengths, strict=True):
         periods = np.arange(start, start + (length or 1))
         for stage in map(structure.stages.__getitem__, phase.stages):
-            _check_stage(structure, stage, numbers, periods, length is None)
+            _check_shapes(_uses(structure, stage), stage, numbers, periods, length is None)
+            sets = {v.symbol: numbers.sets[v.space.key] for v in stage.variables() if isinstance(v.space, FiniteSet)}
+            cases = Cases(numbers.parameters, {PERIOD: periods, **sets})
+            _check_indices(_uses(structure, stage), stage, cases)
+            _check_ranges(stage, recipe, cases)
         start += length or 0
 
 
-def _check_stage(structure: Structure, stage: Stage, numbers: Numbers, periods: np.ndarray, endless: bool) -> None:
-    plain, elements, ages = _uses(structure, stage)
+def _check_shapes(uses: _Uses, stage: Stage, numbers: Numbers, periods: np.ndarray, endless: bool) -> None:
+    ages = uses.ages
     for shock in (*stage.arrival_shocks, *stage.decision_shocks):
         if numbers.draws(shock, int(periods[0])).ages:
             ages = True
@@ -44,51 +58,71 @@ def _check_stage(structure: Structure, stage: Stage, numbers: Numbers, periods: 
                 numbers.draws(shock, int(t))
     if ages and endless:
         raise ModelError(f"the stage `{stage.key}` uses the period `t`, which an infinite horizon has not", stage.where)
-    for name, indices in [*((name, 0) for name in plain), *((x.args[0].name, len(x.args) - 1) for x in elements)]:
+    for name, indices in uses.axes:
         if name not in numbers.parameters:
-            raise ModelError(
-                f"`{name}` is a chain; take its `values(...)` or `matrix(...)` in the calibration", stage.where
-            )
+            cause = f"`{name}` is a chain; take its `values(...)` or `matrix(...)` in the calibration"
+            raise ModelError(cause, stage.where)
         if numbers.parameters[name].ndim != indices:
             shape = numbers.parameters[name].shape
             what = f"an array of shape {shape}" if shape else "a number"
-            raise ModelError(
-                f"`{name}` is {what}, but the stage `{stage.key}` uses it with {indices} indices", stage.where
-            )
-    finite = {v.symbol: numbers.sets[v.space.key] for v in stage.variables() if isinstance(v.space, FiniteSet)}
-    for element in elements:
+            cause = f"`{name}` is {what}, but the stage `{stage.key}` uses it with {indices} indices"
+            raise ModelError(cause, stage.where)
+
+
+def _check_indices(uses: _Uses, stage: Stage, cases: Cases) -> None:
+    for element, guard in uses.elements:
         name = element.args[0].name
-        for index, size in zip(element.args[1:], numbers.parameters[name].shape, strict=True):
-            shift, symbol = index.as_coeff_Add()
-            taken = periods if symbol == PERIOD else np.zeros(1) if symbol == 0 else finite.get(symbol)
-            if taken is not None:
-                _check_index(name, taken + float(shift), size, stage.where)
-    chances = [branch.chance for branch in stage.branches.values() if branch.chance is not None]
-    total = sp.Add(*chances)
-    if chances and total != 1 and not total.atoms(sp.Function) and all(s.name in plain for s in total.free_symbols):
-        total = float(total.xreplace({s: sp.Float(float(numbers.parameters[s.name])) for s in total.free_symbols}))
-        if abs(total - 1) > SUM_SLACK:
-            raise ModelError(f"the probabilities of the branches sum to {total:.9g}, not 1", stage.where)
+        for index, size in zip(element.args[1:], cases.parameters[name].shape, strict=True):
+            if values := cases.of(index, guard):
+                taken = values[0][values[1] != 0]
+                wrong = taken[(taken < 0) | (taken >= size) | (np.floor(taken) < taken)]
+                if wrong.size:
+                    cause = f"`{name}` has {size} entries, counted from 0, but is read at {wrong[-1]:g}"
+                    raise ModelError(cause, stage.where)
 
 
-def _check_index(name: str, taken: np.ndarray, size: int, where: Where) -> None:
-    wrong = taken[(taken < 0) | (taken >= size) | (taken != np.round(taken))]
-    if wrong.size:
-        raise ModelError(f"`{name}` has {size} entries, counted from 0, but is read at {wrong[-1]:g}", where)
+def _check_ranges(stage: Stage, recipe: Recipe, cases: Cases) -> None:
+    if stage.taste_scale is not None and (scale := cases.of(stage.taste_scale)) and (scale[0] < 0).any():
+        raise ModelError("a taste shock's scale must not be negative", recipe.scales[stage.key])
+    for v in stage.variables():
+        if isinstance(v.space, Interval) and v.space.low is not None and v.space.high is not None:
+            if (ends := cases.of(v.space.low, v.space.high)) and (ends[0] > ends[1]).all():
+                cause = f"the space of `{v.name}` is empty: it runs from {ends[0][0]:g} to {ends[1][0]:g}"
+                raise ModelError(cause, v.where)
+    if chances := cases.of(*(branch.chance for branch in stage.branches.values() if branch.chance is not None)):
+        totals = np.sum(chances, axis=0)
+        if (wrong := totals[np.abs(totals - 1) > SUM_SLACK]).size:
+            cause = f"the probabilities of the branches sum to {wrong[0]:.9g}, not 1"
+            raise ModelError(f"{cause}; a discount factor must be a parameter that multiplies all of them", stage.where)
+        if (least := np.min(chances)) < -SUM_SLACK:
+            raise ModelError(f"the probability of a branch is negative: {least:g}", stage.where)
 
 
 @lru_cache(maxsize=256)
-def _uses(structure: Structure, stage: Stage) -> tuple[set[str], set[sp.Expr], bool]:
-    """The parameters that a stage uses as numbers, its entries of arrays, and whether it uses the period."""
+def _uses(structure: Structure, stage: Stage) -> _Uses:
     ends = [end for v in stage.variables() for end in (getattr(v.space, "low", None), getattr(v.space, "high", None))]
     survival = structure.demography.survival.get(stage.key) if structure.demography else None
     equations = [x for x in (*stage.equations(), *ends, stage.taste_scale, survival) if x is not None]
-    plain = {name for x in (*equations, structure.terminal.get(stage.key, sp.S.Zero)) for name in _plain(x)}
-    return plain, {each for x in equations for each in x.atoms(Element)}, any(x.has(PERIOD) for x in equations)
+    others = [structure.terminal.get(stage.key, sp.S.Zero), *(x for d in stage.declared for x in (d.left, d.right))]
+    return _Uses(
+        sorted({use for x in (*equations, *others) for use in _axes(x)}),
+        list(dict.fromkeys(pair for x in equations for pair in _elements(x, sp.S.One))),
+        any(x.has(PERIOD) for x in equations),
+    )
 
 
-def _plain(expression: sp.Expr) -> Iterator[str]:
-    if isinstance(expression, Parameter) and expression != PERIOD:
-        yield expression.name
+def _axes(expression: sp.Expr) -> Iterator[tuple[str, int]]:
+    if isinstance(expression, Element):
+        yield expression.args[0].name, len(expression.args) - 1
+    elif isinstance(expression, Parameter) and expression != PERIOD:
+        yield expression.name, 0
     for each in expression.args[isinstance(expression, Element) :]:
-        yield from _plain(each)
+        yield from _axes(each)
+
+
+def _elements(expression: sp.Expr, guard: sp.Expr) -> Iterator[tuple[sp.Expr, sp.Expr]]:
+    if isinstance(expression, Element):
+        yield expression, guard
+    tests = [x for x in expression.args if expression.is_Mul and (isinstance(x, Step) or isinstance(1 - x, Step))]
+    for each in expression.args:
+        yield from _elements(each, guard if each in tests else sp.Mul(guard, *tests))

@@ -27,7 +27,8 @@ def assemble(sources: Sources) -> tuple[Structure, Recipe]:
     for group in ("calibration", "settings"):
         for name, node in sources.merged[group].items():
             if name == "t" or not name.isidentifier():
-                raise ModelError(f"`{name}` cannot name a parameter" + ": it is the period" * (name == "t"), node.where)
+                hint = ": it is the period" * (name == "t") + "; write decimals with a point" * name.isdigit()
+                raise ModelError(f"`{name}` cannot name a parameter{hint}", node.where)
             node = opened(node)
             truth = {"true": 1.0, "false": 0.0}.get(node.value.lower()) if isinstance(node.value, str) else None
             recipe.entries[name] = expression(node, f"`{name}`") if truth is None else number(truth, node.where)
@@ -49,8 +50,8 @@ def assemble(sources: Sources) -> tuple[Structure, Recipe]:
             isinstance(v.space, FiniteSet) for v in stages[key].controls.values()
         ):
             raise ModelError(f"the stage `{key}` has no discrete choice for taste shocks to smooth", node.where)
-        recipe.scales.append(expression(node, "a taste shock's scale"))
-        stages[key] = replace(stages[key], taste_scale=context.translate(recipe.scales[-1]))
+        recipe.scales[key] = node.where
+        stages[key] = replace(stages[key], taste_scale=context.translate(expression(node, "a taste shock's scale")))
 
     phases = wire(stages, drafts)
     connections = Connections(stages, phases)
@@ -66,6 +67,9 @@ def assemble(sources: Sources) -> tuple[Structure, Recipe]:
 
 def _drafts(sources: Sources, recipe: Recipe) -> list[Draft]:
     drafts, periods = [], sources.get("periods").items("`periods`")
+    if "nest" in sources.keys and not periods:
+        cause = "the nest has several kinds of period; give their stages and lengths under `periods` in a model.yaml"
+        raise ModelError(cause, sources.keys["nest"].where)
     for node in periods or [Node({}, sources.where)]:
         own = node.entries("an entry of `periods`", ("name", "stages", "horizon", "connectors", "inter_connectors"))
         listed = own.get("stages") or sources.reader.opened(

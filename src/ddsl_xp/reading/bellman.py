@@ -52,6 +52,10 @@ class Values:
                 )
             if len(tree.children) != 1:
                 raise translate.fail("an expectation takes one argument")
+            if again := set(found[1]) & expectations(tree.children[0], context).keys():
+                raise translate.fail(
+                    f"`{min(again)}` is averaged twice, one inside the other; put its mean in the calibration"
+                )
             drawn = {(name, ""): self.shocks[name] for name in found[1] if name in self.shocks}
             inside = (
                 context if self.branches is not None else replace(context, variables={**context.variables, **drawn})

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import heapq
+import math
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
-from ddsl_xp.errors import ModelError, suggestion
+from ddsl_xp.errors import ModelError, ModelWarning, suggestion
 from ddsl_xp.language.documents import Node
 from ddsl_xp.language.grammar import Line, Tree, expression
 from ddsl_xp.model.numbers import Recipe
@@ -49,7 +51,7 @@ class Connections:
             self._edges[a].append((b, distance))
             self._edges[b].append((a, distance))
 
-    def _nearest(self, sources: Sequence[tuple[float, Variable]]) -> dict[Variable, int]:
+    def _nearest(self, sources: Sequence[tuple[float, Variable]], within: float = math.inf) -> dict[Variable, int]:
         """For each variable that the sources reach, the position of the nearest."""
         queue = [(distance, i, i, each) for i, (distance, each) in enumerate(sources)]
         heapq.heapify(queue)
@@ -57,7 +59,7 @@ class Connections:
         count = len(queue)
         while queue:
             distance, source, _, each = heapq.heappop(queue)
-            if each not in found:
+            if each not in found and distance < within:
                 found[each] = source
                 for other, step in self._edges[each]:
                     count += 1
@@ -89,9 +91,15 @@ class Connections:
                     f"`{name}` is not a continuous variable{suggestion(name, (v.name for _, v in owners))}", node.where
                 )
             sources += [(-_SAME / 2 if "." in name else 0.0, v, name, _grid_lines(name, node)) for v in named]
+        covered = self._nearest([source[:2] for source in sources], within=_FROM_METHODS)
         for key, v in owners:
             settings = (f"{v.name}_min", f"{v.name}_max", f"n_{v.name}")
-            if v in of_methods:
+            names = [name for line in of_methods.get(v, ()) for name in line.tree.names()]
+            missing = ", ".join(name for name in names if name not in recipe.entries)
+            if missing and v not in covered:
+                message = f"{of_methods[v][2].where}: {missing} not defined, so `{v.name}` takes a connected grid"
+                warnings.warn(message, ModelWarning, stacklevel=4)
+            if v in of_methods and not missing:
                 sources.append((_FROM_METHODS, v, f"{key}.{v.symbol.name} (methods)", of_methods[v]))
             elif all(name in recipe.settings for name in settings):
                 lines = tuple(Line(Tree("name", name, ("",)), recipe.entries[name].where) for name in settings)

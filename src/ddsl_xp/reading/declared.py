@@ -12,7 +12,7 @@ from ddsl_xp.errors import ModelError
 from ddsl_xp.language.documents import Node
 from ddsl_xp.language.grammar import Line, Tree, statements
 from ddsl_xp.model.structure import Declared, FiniteSet, Stage, Variable
-from ddsl_xp.model.symbols import marginal
+from ddsl_xp.model.symbols import marginal, variable
 from ddsl_xp.reading.bellman import operator
 from ddsl_xp.reading.equations import Context, Translation
 
@@ -32,6 +32,22 @@ def read_declared(stage: Stage, label: str, node: Node, context: Context, arriva
                     raise ModelError(f"each line of {label} must be an equation", line.where)
                 left, right = (inside.translate(Line(side, line.where)) for side in tree.children)
                 yield Declared(label, line.where, left, right, arrival, branch)
+
+
+def declared_derivatives(context: Context) -> Iterator[Declared]:
+    """Each function `u_c` or `d_{c}u` that is written out beside its `u`, as an equation with the derivative."""
+    for base, function in context.functions.items():
+        for argument in function.arguments:
+            for name in (f"{base}_{argument}", f"d_{{{argument}}}{base}"):
+                written = context.functions.get(name)
+                if written is None or not {argument} <= set(written.arguments) <= set(function.arguments):
+                    continue
+                inside = replace(context, local={each: variable(each) for each in function.arguments})
+                try:
+                    slope, body = inside.translate(written.body), inside.translate(function.body)
+                except ModelError:  # It reads a stage's variables, and is checked in the lines that call it.
+                    continue
+                yield Declared(name, written.body.where, slope, sp.diff(body, variable(argument)), identity=True)
 
 
 def _context(stage: Stage, context: Context, branch: str | None) -> Context:

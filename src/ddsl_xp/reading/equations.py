@@ -29,7 +29,9 @@ from ddsl_xp.model.symbols import (
 MAX_TERMS = 5000
 """In one equation, with its definitions and functions written out."""
 MAX_WRITTEN_DEPTH = 60
+MAX_EXPONENT = 1000
 
+CONSTANTS = {"inf": sp.oo, "pi": sp.Float(math.pi)}
 _COMPARISONS: dict[str, Callable[[sp.Expr], sp.Expr]] = {
     ">": IsPositive,
     ">=": IsNonNegative,
@@ -38,9 +40,12 @@ _COMPARISONS: dict[str, Callable[[sp.Expr], sp.Expr]] = {
     "==": IsZero,
     "!=": lambda gap: 1 - IsZero(gap),
 }
+_SMOOTH = {
+    **{name: (getattr(sp, name), getattr(math, name)) for name in "exp log sqrt sin cos tanh erf floor".split()},
+    "ln": (sp.log, math.log),
+}
+"""Each on expressions, and on numbers."""
 _BUILT_IN: dict[str, Callable[..., sp.Expr]] = {
-    **{f.__name__: (lambda x, f=f: f(x)) for f in (sp.exp, sp.log, sp.sqrt, sp.sin, sp.cos, sp.tanh, sp.erf, sp.floor)},  # type: ignore[misc]
-    "ln": lambda x: sp.log(x),
     "abs": lambda x: Larger(x, -x),
     "max": lambda a, b, *more: reduce(Larger, more, Larger(a, b)),
     "min": lambda a, b, *more: -reduce(Larger, [-x for x in more], Larger(-a, -b)),
@@ -77,10 +82,12 @@ class Context:
     """Expressions, or (tree, context) to be translated at each use."""
     special: Callable[[Tree, Context, Translation], sp.Expr | None] | None = None
     inverses: bool = False
+    constants: Mapping[str, sp.Expr] = field(default_factory=lambda: CONSTANTS)
+    """What a name means if it is neither a variable nor a parameter."""
 
     def translate(self, line: Line) -> sp.Expr:
         result = Translation(line.where)(line.tree, self)
-        if result.has(sp.zoo, sp.nan, sp.I):
+        if result.has(sp.zoo, sp.nan, sp.I, sp.AccumBounds):
             raise ModelError("this divides by zero, or takes a log or root of a negative number", line.where)
         return result
 
@@ -95,6 +102,10 @@ def perch_of(tree: Tree, known: Collection[str]) -> tuple[str, str]:
     if suffixed and name not in known and suffixed[1] in known:
         return suffixed[1], {"arvl": "<", "cntn": ">"}.get(suffixed[2], "")
     return name, tag
+
+
+def _number(x: float) -> sp.Expr:
+    return sp.Integer(round(x)) if abs(x) < 1e9 and x == round(x) else sp.Float(x)
 
 
 class Translation:
@@ -116,15 +127,17 @@ class Translation:
         result = context.special(tree, context, self) if context.special else None
         result = self._plain(tree, context) if result is None else result
         self._depth -= 1
-        if result.is_Number and result.is_finite and abs(result) > 1e300:
+        coefficient = result.as_coeff_Mul()[0]
+        if coefficient.is_finite and abs(coefficient) > 1e300:
             raise self.fail("a number here is too large")
+        if result is sp.nan or result is sp.zoo:
+            raise self.fail("this divides by zero, or is not a number")
         return result
 
     def _plain(self, tree: Tree, context: Context) -> sp.Expr:
         kind = tree.kind
         if kind == "number":
-            whole = abs(tree.value) < 1e9 and tree.value == round(tree.value)
-            return sp.Integer(round(tree.value)) if whole else sp.Float(tree.value)
+            return _number(tree.value)
         if kind == "name":
             return self._name(tree, context)
         if kind == "call":
@@ -143,27 +156,30 @@ class Translation:
             return sp.Mul(*(_COMPARISONS[sign](a - b) for sign, a, b in zip(tree.value, parts, others, strict=False)))
         return self._power(first, others[0]) if kind == "power" else self._element(first, others)
 
+    def _folded(self, function: Callable[..., float], what: str, *numbers: sp.Expr) -> sp.Expr:
+        """Numbers are worked out in floating point, so that `9^9^9` is refused at once."""
+        try:
+            return _number(function(*map(float, numbers)))
+        except (OverflowError, ValueError):
+            raise self.fail(f"{what} is too large, or not a real number") from None
+
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
-        """Numbers are raised in floating point, so that `9^9^9` is refused at once."""
-        if (
-            base.is_number
-            and exponent.is_number
-            and not (base + exponent).atoms(sp.Function) - (base + exponent).atoms(sp.exp, sp.log)
-        ):
-            try:
-                return self(Tree("number", math.pow(float(base), float(exponent))), Context((), {}))
-            except (OverflowError, ValueError, TypeError):
-                raise self.fail("a power is too large, or not a real number") from None
-        if exponent.is_Number and abs(exponent) > 1000:
-            raise self.fail("an exponent is larger than 1000")
+        if base.is_Number and exponent.is_Number:
+            return self._folded(math.pow, "a power", base, exponent)
         coefficient, rest = base.as_coeff_Mul()
-        return (base if abs(coefficient) == 1 else sp.Float(coefficient) * rest) ** exponent
+        if not (exponent.is_Number and exponent.is_finite and abs(exponent) > MAX_EXPONENT):
+            power = (base if abs(coefficient) == 1 else sp.Float(coefficient) * rest) ** exponent
+            exponents = [factor.as_base_exp()[1] for factor in sp.Mul.make_args(power)]
+            if not any(each.is_Number and each.is_finite and abs(each) > MAX_EXPONENT for each in exponents):
+                return power
+        raise self.fail(f"an exponent is larger than {MAX_EXPONENT}")
 
     def _element(self, array: sp.Expr, indices: list[sp.Expr]) -> sp.Expr:
         if isinstance(array, Element):
             return Element(*array.args, *indices)
         if not isinstance(array, Parameter) or array == PERIOD:
-            raise self.fail(f"only an array of the calibration can be indexed, not `{array}`")
+            what = f"`{array}`" if array.is_Atom else "an expression"
+            raise self.fail(f"only an array of the calibration can be indexed, not {what}")
         return Element(array, *indices)
 
     def _name(self, tree: Tree, context: Context) -> sp.Expr:
@@ -176,8 +192,8 @@ class Translation:
             return context.variables[name, tag]
         if not tag and (name == "t" or name in context.parameters):
             return parameter(name)
-        if not tag and name in ("inf", "pi"):
-            return sp.oo if name == "inf" else sp.Float(math.pi)
+        if not tag and name in context.constants:
+            return context.constants[name]
         shown = f"{name}[{tag}]" if tag else name
         known = [*(f"{n}[{t}]" if t else n for n, t in context.variables), *context.parameters, *context.local]
         raise self.fail(
@@ -200,6 +216,11 @@ class Translation:
                         raise self.fail(f"`{name}` may stand only in a declared line, such as InvEuler")
                     return Inverse(slope, dummy, at)
         values = [self(each, context) for each in arguments]
+        if name in _SMOOTH:
+            if len(values) != 1:
+                raise self.fail(f"`{name}` takes one argument, not {len(values)}")
+            symbolic, numeric = _SMOOTH[name]
+            return self._folded(numeric, f"`{name}`", *values) if values[0].is_Number else symbolic(*values)
         if name in _BUILT_IN:
             try:
                 return _BUILT_IN[name](*values)
@@ -207,20 +228,18 @@ class Translation:
                 raise self.fail(f"`{name}` does not take {len(values)} arguments") from None
         if name in context.parameters:
             return self._element(parameter(name), values)
-        hint = suggestion(name, [*context.functions, *_BUILT_IN])
+        hint = suggestion(name, [*context.functions, *_SMOOTH, *_BUILT_IN])
         raise self.fail(f"unknown function `{name}`: define it under `functions`{hint}")
 
     def _inline(self, name: str, function: Function, arguments: list[Any], context: Context) -> sp.Expr:
         if len(arguments) != len(function.arguments):
             raise self.fail(f"`{name}` takes {len(function.arguments)} arguments, not {len(arguments)}")
         inside = replace(context, local=dict(zip(function.arguments, arguments, strict=True)))
-        outer, self.where = self.where, function.body.where
         # The arguments stand on the caller's line, so a fault in one is found before moving to the function's.
         for each in arguments:
             if isinstance(each, tuple):
-                self.where = outer
                 self(*each)
-        self.where = function.body.where
+        outer, self.where = self.where, function.body.where
         result = self(function.body.tree, inside)
         self.where = outer
         return result

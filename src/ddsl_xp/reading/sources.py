@@ -5,16 +5,19 @@ from __future__ import annotations
 import posixpath
 from dataclasses import dataclass, field
 
-from ddsl_xp.errors import ModelError, Where
+from ddsl_xp.errors import ModelError, Where, suggestion
 from ddsl_xp.language.documents import Node, Reader
 from ddsl_xp.language.files import beside
 
 FORMAT = 1
+SHARED_METHODS = "methodization.yml"
 _MERGED = ("calibration", "settings", "functions", "grids")
 _REPLACED = (
     *("name", "description", "stages", "connectors", "inter_connectors", "horizon", "terminal", "periods"),
     *("taste_shocks", "methods", "population"),
 )
+_DISPLACES = {"horizon": "periods", "connectors": "wiring"}
+"""A key, and the other key of a base that it replaces too."""
 
 
 @dataclass
@@ -39,12 +42,16 @@ class Sources:
         places = [beside(node.where.file, name)]
         for folder in self.folders:
             places += [f"{folder}/{part}{name}.yaml" for part in ("stages/", f"stages/{name}/", "")]
-        places.append(f"{files.library}/{name}.yaml")
-        path = next((each for each in places if files.exists(each)), None)
+        # A folder in the public layout holds its own stages: a bundled one of the same name is another model's.
+        library = [] if posixpath.basename(node.where.file) == "period.yaml" else [files.library]
+        path = next((x for x in (*places, *(f"{each}/{name}.yaml" for each in library)) if files.exists(x)), None)
         if path is None:
-            raise ModelError(
-                f"the stage `{name}` is not a file, a stage in the model's folder or a bundled stage", node.where
-            )
+            folders = [*(f"{folder}/stages" for folder in self.folders), *library]
+            hint = suggestion(name, (stem for folder in folders for stem in files.stems(folder)))
+            cause = f"the stage `{name}` is not a file or in the model's folder{', nor bundled' * bool(library)}"
+            if not library:
+                cause += "; give its file under `stages` in a model.yaml"
+            raise ModelError(cause + hint, node.where)
         stage = self.reader.opened(self.reader.read(path, node.where))
         stem = posixpath.splitext(path)[0]
         own = [
@@ -57,7 +64,7 @@ class Sources:
         return stage, self._shared_methods(key, stage)
 
     def _shared_methods(self, key: str, stage: Node) -> list[Node]:
-        for path in (f"{folder}/methodization.yml" for folder in self.folders):
+        for path in (f"{folder}/{SHARED_METHODS}" for folder in self.folders):
             if self.reader.files.exists(path):
                 document = self.reader.opened(self.reader.read(path))
                 entries = document.entries("a methods file")
@@ -96,9 +103,14 @@ def _add(sources: Sources, path: str, where: Where | None, trail: tuple[str, ...
     if posixpath.basename(path) in ("period.yaml", "stage.yaml", "calibration.yaml"):
         _add_public(sources, folder)
         return
-    entries = reader.read(path, where).entries("model.yaml", ("format", "base", *_MERGED, *_REPLACED))
-    if "format" in entries and entries["format"].word("`format`") != str(FORMAT):
-        raise ModelError(f"this release reads format {FORMAT}; upgrade ddsl-xp", entries["format"].where)
+    document = reader.read(path, where)
+    if (version := document.entries("model.yaml").get("format")) and version.word("`format`") != str(FORMAT):
+        raise ModelError(f"this release reads format {FORMAT}; upgrade ddsl-xp", version.where)
+    if {"symbols", "equations"} <= document.entries("model.yaml").keys():
+        raise ModelError("this is one stage; list it under `stages` in a model.yaml", document.where)
+    entries = document.entries("model.yaml", ("format", "base", *_MERGED, *_REPLACED))
+    if "horizon" in entries and "periods" in entries:
+        raise ModelError("each entry of `periods` has its own `horizon`; remove this one", entries["horizon"].where)
     if base := entries.get("base"):
         name = base.text("`base`").strip()
         place = beside(path, name)
@@ -108,14 +120,15 @@ def _add(sources: Sources, path: str, where: Where | None, trail: tuple[str, ...
         elif found := found or locate(reader, f"{reader.files.library}/models/{name}"):
             _add(sources, found, base.where, (*trail, path))
         else:
-            raise ModelError(f"the base `{name}` is neither a model's folder nor a bundled model", base.where)
+            hint = suggestion(name, reader.files.stems(f"{reader.files.library}/models"))
+            raise ModelError(f"the base `{name}` is neither a model's folder nor a bundled model{hint}", base.where)
     else:
         _add_public(sources, folder)
     sources.folders.insert(0, folder)
     for key in _MERGED:
         if key in entries:
             _merge(sources, key, entries[key])
-    for key in ("description", *(["periods"] if "horizon" in entries else [])):
+    for key in ("description", *(_DISPLACES[key] for key in _DISPLACES if key in entries)):
         sources.keys.pop(key, None)
     sources.keys.update({key: entries[key] for key in _REPLACED if key in entries})
     if "stages" in entries:
@@ -142,21 +155,38 @@ def _add_public(sources: Sources, folder: str) -> None:
         _note_stages(sources, sources.keys["stages"])
     if node := document("nest"):
         entries = node.entries("nest.yaml", ("name", "periods", "inter_connectors", "terminal"))
-        sources.keys.update({key: each for key, each in entries.items() if key != "periods"})
+        periods = entries.pop("periods", Node("", node.where))
+        kinds = {key for each in periods.items("`periods`") for key in _period_names(each)} - {"terminal"}
+        if len(kinds) > 1:
+            sources.keys["nest"] = periods
+        sources.keys.update(entries)
+
+
+def _period_names(node: Node) -> list[str]:
+    return list(node.value) if isinstance(node.value, dict) else [node.word("a period")]
 
 
 def _merge(sources: Sources, key: str, node: Node) -> None:
     entries = sources.reader.opened(node, deep=False).entries(f"`{key}`")
-    for name, each in entries.items():
-        if key in ("calibration", "settings") and isinstance(each.value, dict):
-            if key == "calibration" or name == key:
-                _merge(sources, key, each)
-            continue
-        if key in ("calibration", "settings"):
+    if key in ("calibration", "settings"):
+        entries = _ungrouped(entries)
+        for name, each in entries.items():
             other = sources.merged["settings" if key == "calibration" else "calibration"].pop(name, None)
             if other is not None and other.where.file == each.where.file:
                 raise ModelError(f"`{name}` is in both the calibration and the settings", each.where)
-        sources.merged[key][name] = each
+    sources.merged[key].update(entries)
+
+
+def _ungrouped(entries: dict[str, Node]) -> dict[str, Node]:
+    """Entries without the headings that group them. `..._kwargs` tune other solvers' envelopes, and are dropped."""
+    flat: dict[str, Node] = {}
+    for key, node in entries.items():
+        if isinstance(node.value, dict) and key.endswith("_kwargs"):
+            continue
+        for name, each in (_ungrouped(node.value) if isinstance(node.value, dict) else {key: node}).items():
+            if flat.setdefault(name, each) is not each:
+                raise ModelError(f"duplicate key `{name}`, first given on line {flat[name].where.line}", each.where)
+    return flat
 
 
 def stage_keys(node: Node) -> dict[str, Node]:
@@ -176,5 +206,5 @@ def stage_keys(node: Node) -> dict[str, Node]:
 
 def _note_stages(sources: Sources, node: Node) -> None:
     for key, given in stage_keys(node).items():
-        if not given.is_empty or key not in sources.stage_nodes:
+        if not given.is_empty or sources.stage_nodes.get(key, given).is_empty:
             sources.stage_nodes[key] = given

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import sympy as sp
@@ -21,6 +22,11 @@ INDEX = FiniteSet("Z+")
 _STANDARD = {"R": "(-inf, inf)", "R+": "[0, inf)", "R++": "(0, inf)", "Z": "(-inf, inf)", "Z+": "[0, inf)"}
 _ARGUMENTS = {"Normal": (2,), "LogNormal": (2,), "Discrete": (2,), "DiscreteMarkov": (1, 2)}
 
+_POSITIONS = {
+    **dict.fromkeys(("Μ", "μ", "mu", "mean", "values"), 0),
+    **dict.fromkeys(("Σ", "σ", "sigma", "sd", "cov", "probs"), 1),
+}
+
 
 class Declaration(NamedTuple):
     space: str | None
@@ -33,10 +39,10 @@ def number(x: float, where: Where) -> Line:
 
 
 class Spaces:
-    """One stage's named spaces."""
+    """One stage's named spaces. A set of names holds labels, unless they are parameters and not its branches."""
 
-    def __init__(self, node: Node, recipe: Recipe) -> None:
-        self._recipe = recipe
+    def __init__(self, node: Node, recipe: Recipe, parameters: Collection[str], branches: Collection[str]) -> None:
+        self._recipe, self._declared, self._branches = recipe, parameters, set(branches)
         self._named = {
             name: Declaration(
                 plain(each.text(f"the space `{name}`")).strip().removeprefix("@def").strip(), None, each.where
@@ -48,11 +54,14 @@ class Spaces:
         if isinstance(node.value, dict):
             parts = dict(node.value)
             kind = parts.pop("@dist", Node("", node.where)).word("`@dist`")
-            arguments = tuple(expression(each, "an argument") for each in parts.values())
-            return Declaration(None, _distribution(kind, arguments, node.where), node.where)
+            return Declaration(
+                None, _distribution(kind, _by_key(parts, "," in name, node.where), node.where), node.where
+            )
         space = distribution = None
         for each in node.value if isinstance(node.value, list) else [node]:
             text = plain(each.text(f"the declaration of `{name}`")).strip()
+            if (space, distribution)[text.startswith("@dist")] is not None:
+                raise ModelError(f"`{name}` has two spaces or two distributions", each.where)
             if text.startswith("@in"):
                 space = text[3:].strip()
             elif text.startswith("@dist"):
@@ -79,8 +88,17 @@ class Spaces:
             Line(ends.children[0], where), Line(ends.children[1], where), text[0] == "(", text[-1] == ")", whole
         )
 
-    def domain(self, declaration: Declaration) -> Domain | None:
-        return self._ends(*self._resolved(declaration))
+    def domain(self, declaration: Declaration, context: Context) -> Domain:
+        text, where = self._resolved(declaration)
+        if ends := self._ends(text, where):
+            return ends
+        return Domain(
+            number(-math.inf, where),
+            number(math.inf, where),
+            False,
+            False,
+            members=self._finite(text, where, context).key,
+        )
 
     def space(self, declaration: Declaration, context: Context) -> Interval | FiniteSet:
         text, where = self._resolved(declaration)
@@ -93,16 +111,19 @@ class Spaces:
             return Interval(
                 None if low == -sp.oo else low, None if high == sp.oo else high, ends.low_open, ends.high_open
             )
+        return self._finite(text, where, context)
+
+    def _finite(self, text: str, where: Where, context: Context) -> FiniteSet:
         key, labels = re.sub(r"\s+", "", text), ()
         if text.startswith("{") and text.endswith("}"):
             tree = parse(f"[{text[1:-1]}]", where)
             members = tree.children
-            if (
-                members
-                and all(x.kind == "name" for x in members)
-                and any(x.value not in context.parameters for x in members)
-            ):
-                labels = tuple(x.value for x in members)
+            names = [x.value for x in members if x.kind == "name"]
+            numeric = [name for name in names if name in context.parameters or name in self._declared]
+            if names and len(names) == len(members) and (not numeric or set(names) == self._branches):
+                labels = tuple(names)
+                if len(set(labels)) < len(labels):
+                    raise ModelError(f"the set {text} names a member twice", where)
                 tree = Tree("list", None, tuple(Tree("number", float(i)) for i in range(len(members))))
             lines: tuple[Tree, ...] = (tree,)
             if len(members) in (3, 4) and members[-2].kind == "ellipsis":
@@ -138,10 +159,24 @@ def _called(line: Line) -> Distribution:
     for key in named:
         if key not in ("n", "rule") or "Normal" not in found.kind:
             raise ModelError(f"{found.kind} has no option `{key}`; Normal and LogNormal take `n` and `rule`", where)
-    rule = str(named["rule"].value) if "rule" in named else found.rule
-    if rule not in RULES:
+    rule = str(named["rule"].value) if "rule" in named else None
+    if rule is not None and rule not in RULES:
         raise ModelError(f"unknown rule `{rule}`{suggestion(rule, RULES)}", where)
     return found._replace(nodes=Line(named["n"], where) if "n" in named else None, rule=rule)
+
+
+def _by_key(parts: Mapping[str, Node], joint: bool, where: Where) -> tuple[Line, ...]:
+    """The arguments of a distribution written as a mapping, in the order that its call takes them."""
+    for key, node in parts.items():
+        if key not in _POSITIONS:
+            raise ModelError(f"unknown argument `{key}`{suggestion(key, _POSITIONS)}", node.where)
+    if len({_POSITIONS[key] for key in parts}) < len(parts):
+        raise ModelError("an argument of the distribution is given twice", where)
+    lines = {key: expression(parts[key], f"`{key}`") for key in sorted(parts, key=_POSITIONS.__getitem__)}
+    for key in lines.keys() & {"Σ", "cov"}:
+        if lines[key].tree.kind != "list" and not joint:
+            raise ModelError(f"`{key}` is a covariance matrix; give one variable its standard deviation as `σ`", where)
+    return tuple(lines.values())
 
 
 def _distribution(kind: str, arguments: tuple[Line, ...], where: Where) -> Distribution:

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import sympy as sp
 
 from ddsl_xp.errors import ModelError, Where, suggestion
 from ddsl_xp.language.documents import Node
-from ddsl_xp.language.grammar import Line, statements
+from ddsl_xp.language.grammar import Line, Tree, statements
 from ddsl_xp.model.numbers import Recipe
 from ddsl_xp.model.structure import Branch, Declared, FiniteSet, Interval, Shock, Stage, Variable
 from ddsl_xp.model.symbols import DECISION_VALUE, Expect, continuation, variable
 from ddsl_xp.reading.bellman import Values, expectations, operator, require_averaged, split_block
-from ddsl_xp.reading.declared import LABELS, read_declared
-from ddsl_xp.reading.equations import Context, Function, perch_of, read_functions
+from ddsl_xp.reading.declared import LABELS, declared_derivatives, read_declared
+from ddsl_xp.reading.equations import CONSTANTS, Context, Function, perch_of, read_functions
 from ddsl_xp.reading.spaces import INDEX, Declaration, Spaces, index_set
 
 _KEYS = ("name", "description", "kind", "branch_control", "symbols", "equations", "dolo_plus")
@@ -49,9 +49,12 @@ class StageReader:
         if len(renamed) < len(written.entries("`equations`")):
             raise ModelError("a mover is given twice: `_mover`, `_opr` and `_builder` mean the same", written.where)
         self.equations = Node(renamed, written.where).entries("`equations`", _EQUATIONS)
-        self.spaces = Spaces(self._part(self.symbols, "spaces"), recipe)
+        self.parameters = self._listed("parameters") | self._listed("settings")
+        branches = self._part(self.symbols, "poststates").entries("`poststates`")
+        self.spaces = Spaces(self._part(self.symbols, "spaces"), recipe, self.parameters, branches)
         own = read_functions(self._part(self.symbols, "functions").entries("`functions`"))
-        self.context = Context(recipe.entries, {**own, **functions})
+        constants = {name: x for name, x in CONSTANTS.items() if name not in self.parameters}
+        self.context = Context(recipe.entries, {**own, **functions}, constants=constants)
         names = self._part(self.symbols, "values").entries("`values`")
         self.value_names = {re.sub(r"(_cntn|_arvl|_dcsn)?(\[.*)?$", "", name) for name in names} or {"V"}
         self.shock_variables: dict[str, Variable] = {}
@@ -67,20 +70,32 @@ class StageReader:
         for name, each in entries.items():
             if not name.isidentifier() or name == "t" or name in self.value_names:
                 raise ModelError(f"`{name}` cannot name a variable", each.where)
-            space = self.spaces.space(self.spaces.declaration(name, each), context)
+            declaration = self.spaces.declaration(name, each)
+            if declaration.distribution:
+                raise ModelError(f"`{name}` has a distribution, so it belongs under `exogenous`", each.where)
+            space = self.spaces.space(declaration, context)
             variables[name] = Variable(name, variable(name, tag), space, each.where)
         return variables
 
-    def _parameters(self) -> None:
-        for group in ("parameters", "settings"):
-            node = self._part(self.symbols, group)
-            listed = (
-                node.value if isinstance(node.value, dict) else {x.word(group): x for x in node.items(f"`{group}`")}
-            )
-            for name, each in listed.items():
-                if name in self.recipe.entries and isinstance(node.value, dict) and not each.is_empty:
-                    domain = self.spaces.domain(self.spaces.declaration(name, each))
-                    self.recipe.domains += [(name, domain)] if domain else []
+    def _listed(self, group: str) -> dict[str, Node]:
+        """Parameters or settings, each with its declaration if it has one."""
+        node = self._part(self.symbols, group)
+        if isinstance(node.value, dict):
+            return dict(node.value)
+        return {each.word(group): Node("", each.where) for each in node.items(f"`{group}`")}
+
+    def _domains(self) -> None:
+        for name, node in self.parameters.items():
+            if name in self.recipe.entries and not node.is_empty:
+                self.recipe.domains.append(
+                    (name, self.spaces.domain(self.spaces.declaration(name, node), self.context))
+                )
+
+    def _name_labels(self, variables: Iterable[Variable]) -> None:
+        """Lets equations name the members of a set such as `{sick, well}`, where the name has one meaning."""
+        places = {(label, i) for v in variables for i, label in enumerate(getattr(v.space, "labels", ()))}
+        labels = {label: sp.Integer(i) for label, i in places if sum(label == other for other, _ in places) == 1}
+        self.context = replace(self.context, constants={**self.context.constants, **labels})
 
     def _shocks(self) -> None:
         for key, node in self._part(self.symbols, "exogenous").entries("`exogenous`").items():
@@ -90,6 +105,8 @@ class StageReader:
                 raise ModelError("only Normal and LogNormal draw several variables jointly", node.where)
             self.declarations[names] = declaration
             for name in names:
+                if name in self.shock_variables or name == "t":
+                    raise ModelError(f"`{name}` is the period, or a shock declared already", node.where)
                 space = self.spaces.space(declaration, self.context)
                 if declaration.distribution and kind == "DiscreteMarkov" and (space == INDEX or not declaration.space):
                     space = index_set(self.recipe, declaration.distribution.arguments[0], f"{self.key}.{name}")
@@ -100,6 +117,10 @@ class StageReader:
                         f"`{name}` is drawn as an index, so its space must be {{0, ..., n - 1}}", node.where
                     )
                 self.shock_variables[name] = Variable(name, variable(name, "~"), space, node.where)
+
+    def _variable_names(self) -> set[str]:
+        groups = ("prestate", "prestates", "states", "controls")
+        return {name for group in groups for name in self._part(self.symbols, group).entries(f"`{group}`")}
 
     def _drawn(self, lines: list[Line], givens: Mapping[str, Variable]) -> tuple[Shock, ...]:
         """The shocks that a mover takes its expectation over."""
@@ -117,7 +138,7 @@ class StageReader:
                 if names in shocks:
                     continue
                 for used in (each for argument in distribution.arguments for each in argument.tree.names()):
-                    if used in givens and used not in self.recipe.entries:
+                    if used in self._variable_names() and used not in self.recipe.entries:
                         cause = (
                             f"a distribution cannot depend on `{used}`; put it in the transition, or branch by nature"
                         )
@@ -136,8 +157,8 @@ class StageReader:
             found = [each for each in found or ([] if given else finite.values()) if each.space in (drawn.space, INDEX)]
         if len(found) != 1:
             raise ModelError(
-                f"the Markov shock `{drawn.name}` needs its last value as one finite state, named as in "
-                f"`E_{{{drawn.name}|{drawn.name}_pre}}`",
+                f"the Markov shock `{drawn.name}` needs its last value: carry that from period to period as a finite "
+                f"state, and name it as in `E_{{{drawn.name}|{drawn.name}_pre}}`",
                 where,
             )
         if found[0].space == INDEX:
@@ -148,7 +169,11 @@ class StageReader:
         self, node: Node, targets: Mapping[str, Variable], tag: str, context: Context, passing: Known
     ) -> dict[str, sp.Expr]:
         moved: dict[str, sp.Expr] = {}
-        for line in statements(node, "a transition"):
+        lines = statements(node, "a transition")
+        used = {
+            name for line in lines for side in line.tree.children[1:] if isinstance(side, Tree) for name in side.names()
+        }
+        for line in lines:
             if line.tree.kind != "equation" or line.tree.children[0].kind != "name":
                 raise ModelError("each line of a transition must be `name = expression`", line.where)
             (left, right), where = line.tree.children, line.where
@@ -157,12 +182,11 @@ class StageReader:
                 raise ModelError(f"`{name}` is set twice", where)
             if name in targets:
                 moved[name] = context.translate(Line(right, where))
+                # A bare name is at the decision perch if there is one there, and else the poststate just set.
                 context = replace(
-                    context, variables={(name, ""): moved[name], **context.variables, (name, tag or "="): moved[name]}
+                    context, variables={(name, ""): moved[name], **context.variables, (name, tag): moved[name]}
                 )
-            elif left.children[0] or not any(
-                name in each.tree.names() for each in statements(node, "") if each != line
-            ):
+            elif left.children[0] or name not in used or (name, "") in context.variables:
                 raise ModelError(f"`{name}` is not a variable of the next perch{suggestion(name, targets)}", where)
             else:
                 context = context.defining(name, right)
@@ -179,48 +203,65 @@ class StageReader:
             raise ModelError(f"the stage `{self.key}` needs a Bellman line under {key}", node.where)
         return lines or statements(Node(default, node.where), ""), parts
 
-    def _poststates(self, known: Known) -> tuple[dict[str, dict[str, Variable]], dict[str, Node]]:
-        """Each branch's poststates, and its transition."""
+    def _branches(self) -> tuple[dict[str, Node], dict[str, Node]]:
+        """Each branch's poststates and its transition, as they are written."""
         node, moves = self._part(self.symbols, "poststates"), self._part(self.equations, "dcsn_to_cntn_transition")
         entries = node.entries("`poststates`")
         kind = self.top["kind"].word("`kind`") if "kind" in self.top else ""
         if kind not in ("", "branching", "sequential"):
             raise ModelError(f"unknown kind `{kind}`; did you mean `branching`?", self.top["kind"].where)
         if kind == "branching" or any(isinstance(each.value, dict) for each in entries.values()):
-            groups, transitions = entries, moves.entries("the transition of a branching stage", entries)
-        else:
-            groups, transitions = ({"": node} if entries else {}), {"": moves}
+            return entries, moves.entries("the transition of a branching stage", entries)
+        if not entries and not moves.is_empty:
+            raise ModelError("the stage has a transition to poststates, but declares no `poststates`", moves.where)
+        return ({"": node} if entries else {}), {"": moves}
+
+    def _poststates(self, known: Known) -> tuple[dict[str, dict[str, Variable]], dict[str, Node]]:
+        groups, transitions = self._branches()
         poststates = {}
         for label, group in groups.items():
             own: Known = {(name, tag): variable(name, ">") for name in group.entries("a branch") for tag in ("", ">")}
             poststates[label] = self._variables(group, ">", {**own, **known})
         return poststates, transitions
 
+    def _needed(self, bellman: list[Line]) -> set[str]:
+        """The names that the decision reads or passes through, and that its poststates do not account for."""
+
+        def read(line: Line) -> set[str]:
+            sides = [side for side in line.tree.children[1:] if isinstance(side, Tree)]
+            names = [x for side in sides for x in side.walk() if x.kind == "name" and not x.children[0]]
+            return {x.value.removesuffix("_dcsn") for x in names}
+
+        groups, transitions = self._branches()
+        needed = {name for line in bellman for name in read(line)}
+        needed -= {name for group in groups.values() for name in group.entries("a branch")}
+        for label, group in groups.items():
+            targets, done = group.entries("a branch"), set[str]()
+            for line in statements(transitions.get(label, Node("", self.where)), "a transition"):
+                needed |= read(line) - done
+                if line.tree.kind == "equation" and line.tree.children[0].kind == "name":
+                    done.add(perch_of(line.tree.children[0], targets)[0])
+            needed |= targets.keys() - done
+        return needed
+
     def read(self) -> Stage:
-        self._parameters()
+        self._domains()
         self._shocks()
         name = min(self.value_names)
         prestates = self._variables(self.symbols.get("prestates") or self._part(self.symbols, "prestate"), "<", {})
         states = self._variables(self._part(self.symbols, "states"), "", {})
         controls = self._variables(self._part(self.symbols, "controls"), "", _known(states, ""))
-        for clash in controls.keys() & states.keys():
-            raise ModelError(f"`{clash}` is both a state and a control", controls[clash].where)
+        for clash in controls.keys() & {*states, *self.shock_variables}:
+            raise ModelError(f"`{clash}` is both a control and a state or a shock", controls[clash].where)
+        self._name_labels([*prestates.values(), *states.values(), *controls.values(), *self.shock_variables.values()])
 
         arrival_lines, arrival_extras = self._mover("dcsn_to_arvl_mover", f"{name}[<] = {name}")
         lines, extras = self._mover("cntn_to_dcsn_mover", "")
         arrival_shocks = self._drawn(arrival_lines, prestates)
         early = {v.name: v for shock in arrival_shocks for v in shock.variables}
-        # An arrival shock or a prestate that later equations read, though `states` omits it, is a state too.
-        moves = self._part(self.equations, "dcsn_to_cntn_transition")
-        blocks = moves.value.values() if isinstance(moves.value, dict) else [moves]
-        later = [*lines, *(line for block in blocks for line in statements(block, "a transition"))]
-        read = {n for line in later for side in line.tree.children[1:] if side for n in side.names()}
+        needed = self._needed(lines)
         for source in (*early.values(), *prestates.values()):
-            if (
-                source.name not in states
-                and source.name not in controls
-                and (source.name in read or "states" not in self.symbols)
-            ):
+            if source.name not in {*states, *controls} and (source.name in needed or "states" not in self.symbols):
                 states[source.name] = replace(source, symbol=variable(source.name))
         decision_shocks = self._drawn(lines, {**states, **controls})
         late = {v.name: v for shock in decision_shocks for v in shock.variables}
@@ -232,7 +273,7 @@ class StageReader:
         context = replace(self.context, variables=before)
         arrival = self._transition(self._part(self.equations, "arvl_to_dcsn_transition"), states, "", context, before)
         values = Values(self.value_names, None, {n: v.symbol for n, v in early.items()})
-        arriving = replace(context, variables={**{(n, ""): x for n, x in arrival.items()}, **before}, special=values)
+        arriving = replace(context, variables={**before, **{(n, ""): x for n, x in arrival.items()}}, special=values)
         arriving, line, _ = split_block(arrival_lines, arriving, self.value_names, arrival_lines[0].where)
         arrival_value = arriving.translate(line)
         drawn = [v.symbol for v in early.values()]
@@ -241,6 +282,7 @@ class StageReader:
 
         now = {**_known(unused, ""), **_known(late, "", ">"), **_known(states, ""), **_known(controls, "")}
         poststates, transitions = self._poststates(now)
+        self._name_labels(v for targets in poststates.values() for v in targets.values())
         context, branches = replace(self.context, variables=now), {}
         for label, targets in poststates.items():
             node = transitions.get(label, Node("", self.where))
@@ -286,7 +328,7 @@ class StageReader:
             declared += [
                 x for label, node in parts.items() for x in read_declared(stage, label, node, inside, is_arrival)
             ]
-        return replace(stage, declared=tuple(declared))
+        return replace(stage, declared=(*declared, *declared_derivatives(self.context)))
 
     def _decision(self, stage: Stage, line: Line, context: Context) -> Stage:
         """The stage with its objectives, and with who picks its branch."""
@@ -318,6 +360,10 @@ class StageReader:
         who = self.top["branch_control"].word("`branch_control`") if "branch_control" in self.top else "agent"
         if who not in ("agent", "nature"):
             raise ModelError("`branch_control` is `agent` or `nature`", self.top["branch_control"].where)
+        if who == "nature" and not any(labels):
+            raise ModelError(
+                "nature has no branches to pick; group the poststates by branch", self.top["branch_control"].where
+            )
         if any(labels) and who == "agent":
             if picker is None or len(objectives) != len(labels):
                 cause = f'branching needs a control "@in {{{", ".join(labels)}}}", and a term in the max for each'
@@ -326,11 +372,16 @@ class StageReader:
             order = [found[0] if found else label for found, label in zip(named, labels, strict=True)]
             if sorted(order) != sorted(labels) or any(len(found) > 1 for found in named):
                 raise ModelError("each term of the maximum must hold the value of its own branch alone", line.where)
-            objectives = [
-                objectives[order.index(label)].xreplace({variable(picker): sp.Integer(i)})
-                for i, label in enumerate(labels)
-            ]
-            return replace(stage, controls=controls, objectives=tuple(objectives), branch_control=picker)
+            members = getattr(stage.controls[picker].space, "labels", ())
+            picked = {label: {variable(picker): sp.Integer(members.index(label))} for label in labels}
+            objectives = [objectives[order.index(label)].xreplace(picked[label]) for label in labels]
+            branches = {
+                label: replace(branch, transition={n: x.xreplace(picked[label]) for n, x in branch.transition.items()})
+                for label, branch in branches.items()
+            }
+            return replace(
+                stage, controls=controls, objectives=tuple(objectives), branches=branches, branch_control=picker
+            )
         if len(objectives) != 1:
             raise ModelError("the maximum takes one expression, unless the agent picks a branch", line.where)
         if any(labels):

@@ -64,6 +64,10 @@ def _link(
 ) -> Link | None:
     """The link to the first target that takes exactly these poststates, or else the most of them."""
     poststates = stages[exit[0]].branches[exit[1]].poststates
+    names = [rename[name] for name in poststates if name in rename]
+    if twice := {name for name in names if names.count(name) > 1}:
+        where = next(v.where for name, v in poststates.items() if rename.get(name) in twice)
+        raise ModelError(f"two poststates of `{exit[0]}` are both connected to `{min(twice)}`", where)
     supplied = {**{n: n for n in poststates if n not in rename}, **{rename[n]: n for n in poststates if n in rename}}
     fitting = [
         key
@@ -76,7 +80,7 @@ def _link(
     return Link(key, {name: supplied[name] for name in stages[key].prestates}, later)
 
 
-def _inner_links(stages: Mapping[str, Stage], draft: Draft) -> dict[Exit, Link]:
+def _inner_links(stages: Mapping[str, Stage], draft: Draft, following: Sequence[str]) -> dict[Exit, Link]:
     links: dict[Exit, Link] = {}
     exits = [(key, label) for key in draft.stages for label in stages[key].branches]
     for connector in draft.connectors:
@@ -85,6 +89,15 @@ def _inner_links(stages: Mapping[str, Stage], draft: Draft) -> dict[Exit, Link]:
                 raise ModelError(f"unknown stage `{key}`{suggestion(key, stages)}", connector.where)
         if connector.target not in draft.stages or connector.source.split(".")[0] not in draft.stages:
             continue
+        source = stages[connector.source.split(".")[0]]
+        offered = [name for branch in source.branches.values() for name in branch.poststates]
+        for old, new in connector.rename.items():
+            for name, known, what in (
+                (old, offered, "poststate"),
+                (new, stages[connector.target].prestates, "prestate"),
+            ):
+                if name not in known:
+                    raise ModelError(f"`{name}` is not a {what} here{suggestion(name, known)}", connector.where)
         own = [exit for exit in exits if connector.source in (exit[0], ".".join(exit)) and exit not in links]
         own.sort(key=lambda exit: not connector.rename.keys() <= stages[exit[0]].branches[exit[1]].poststates.keys())
         found = [
@@ -98,19 +111,35 @@ def _inner_links(stages: Mapping[str, Stage], draft: Draft) -> dict[Exit, Link]:
         links[found[0][0]] = found[0][1]
     for exit in (each for each in exits if each not in links):
         ahead = draft.stages[draft.stages.index(exit[0]) + 1 :]
-        # Where stages have the same prestates, each branch takes one that nothing leads to yet.
-        fresh = [key for key in ahead if all(link.stage != key for link in links.values())]
-        link = _link(stages, exit, sorted(ahead, key=lambda key: (key != exit[1], key not in fresh)), {}, False)
-        renamed = draft.onward.keys() & stages[exit[0]].branches[exit[1]].poststates.keys()
-        if link and (link.stage in fresh or not renamed or renamed <= set(link.sources.values())):
-            links[exit] = link
+        link = _link(stages, exit, sorted(ahead, key=lambda key: key != exit[1]), {}, False)
+        if link is None:
+            continue
+        feeders = [other for other, each in links.items() if each.stage == link.stage]
+        poststates = stages[exit[0]].branches[exit[1]].poststates
+        if feeders and not draft.onward.keys() & poststates.keys() <= set(link.sources.values()):
+            continue
+        if (
+            not exit[1]
+            and any(label for _, label in feeders)
+            and _link(stages, exit, following[:1], _onward(draft), True)
+        ):
+            raise ModelError(
+                f"`{exit[0]}` could lead to `{link.stage}` or to the next period; say `{{from: {exit[0]}, to: "
+                f"{link.stage}}}` under `connectors`, or give its poststates names that `{link.stage}` does not take",
+                next((v.where for v in poststates.values()), stages[exit[0]].where),
+            )
+        links[exit] = link
     return links
+
+
+def _onward(draft: Draft) -> dict[str, str]:
+    return {name: node.word("a prestate") for name, node in draft.onward.items()}
 
 
 def _outer_links(
     stages: Mapping[str, Stage], draft: Draft, inner: dict[Exit, Link], targets: Sequence[str]
 ) -> dict[Exit, Link]:
-    links, rename = dict(inner), {name: node.word("a prestate") for name, node in draft.onward.items()}
+    links, rename = dict(inner), _onward(draft)
     for exit in ((key, label) for key in draft.stages for label in stages[key].branches if (key, label) not in inner):
         link = _link(stages, exit, targets, rename, True)
         if link is None:
@@ -128,12 +157,15 @@ def _outer_links(
 def wire(stages: Mapping[str, Stage], drafts: Sequence[Draft]) -> tuple[Phase, ...]:
     phases: list[Phase] = []
     every = {name for stage in stages.values() for branch in stage.branches.values() for name in branch.poststates}
+    taken = {name for stage in stages.values() for name in stage.prestates}
     for i, draft in enumerate(drafts):
         for name, node in draft.onward.items():
             if name not in every:
                 raise ModelError(f"`{name}` is not a poststate{suggestion(name, every)}", node.where)
+            if (target := node.word("a prestate")) not in taken:
+                raise ModelError(f"`{target}` is not a prestate{suggestion(target, taken)}", node.where)
         following = drafts[min(i + 1, len(drafts) - 1)].stages
-        inner = _inner_links(stages, draft)
+        inner = _inner_links(stages, draft, following)
         order = _ordered(stages, draft, inner)
         last_links = _outer_links(stages, draft, inner, following)
         links = _outer_links(stages, draft, inner, order) if draft.repeats else last_links
@@ -142,7 +174,10 @@ def wire(stages: Mapping[str, Stage], drafts: Sequence[Draft]) -> tuple[Phase, .
         entries = (order[0], *(key for key in order[1:] if key in reached))
         for key in order:
             if key not in entries and all(link.stage != key for link in inner.values()):
-                cause = f"the stage `{key}` is unconnected: nothing supplies ({', '.join(stages[key].prestates)})"
+                cause = (
+                    f"the stage `{key}` is unconnected: nothing leads to its ({', '.join(stages[key].prestates)}); "
+                    f"name what does under `connectors`, as `{{from: stage.branch, to: {key}}}`"
+                )
                 raise ModelError(cause, next((v.where for v in stages[key].prestates.values()), stages[key].where))
         phases.append(Phase(tuple(order), entries, links, last_links))
     return tuple(phases)

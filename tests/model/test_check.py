@@ -1,0 +1,62 @@
+"""Declared lines against the Bellman line."""
+
+import pytest
+from writing import CRRA, stage, write
+
+import ddsl_xp as dx
+
+HOURS = {
+    "bellman": f"max_{{c,n}}({CRRA} - n^2/2 + beta*V[>])",
+    "move": "a = m + R*n - c",
+    "controls": {"c": "R+", "n": "R+"},
+}
+HOUSE = {"bellman": "max_c{(c^0.77*y^0.23)^(1 - rho)/(1 - rho) + beta*V[>]}"}
+
+
+def only_finding(folder, build, right, wrong):
+    assert dx.check(write(folder, **build(right))) == []
+    (finding,) = dx.check(write(folder, **build(wrong)))
+    assert wrong in (folder / "model.yaml").read_text().splitlines()[finding.line - 1]
+    return finding
+
+
+@pytest.mark.parametrize(
+    ("form", "label", "right", "wrong"),
+    [
+        (HOURS, "InvEuler", "n = R*beta*dV[>]", "n = beta*dV[>]"),
+        (HOURS, "MarginalBellman", "dV = n/R", "dV = n"),
+        (HOUSE, "InvEuler", "c = (beta*dV[>]/0.77)^(1/(0.77*(1 - rho) - 1))", "c = (beta*dV[>]/0.77)^(-1/0.23)"),
+    ],
+)
+def test_decision_lines(tmp_path, form, label, right, wrong):
+    finding = only_finding(tmp_path, lambda x: {"home": stage(**form, declared={label: x})}, right, wrong)
+    assert (finding.stage, finding.label) == ("home", label)
+
+
+def test_the_arrival_marginal_value_needs_the_return(tmp_path):
+    def build(line):
+        home = stage(arrive="m = R*k + e", expect="E_e(V)", shocks={"e": "@dist LogNormal(0, 0.1)"})
+        home["equations"]["dcsn_to_arvl_mover"]["ShadowBellman"] = line
+        return {"home": home}
+
+    finding = only_finding(tmp_path, build, "dV[<] = R*E_e(dV)", "dV[<] = E_e(dV)")
+    assert finding.derived == "d_{k}V[<] = E(R*d_{m}V)"
+
+
+@pytest.mark.parametrize("rho", [1, 2])
+@pytest.mark.parametrize("name", ["u_c", "d_{c}u"])
+def test_a_written_derivative_is_checked_though_no_line_calls_it(tmp_path, name, rho):
+    def build(body):
+        return {"calibration": {"rho": rho}, "functions": {"u": f"c, h -> {CRRA} + log(h)", name: body}}
+
+    finding = only_finding(tmp_path, build, "c -> c^-rho", "c -> c^(1 - rho)")
+    assert finding.derived == f"{name} = c^(-rho)"
+
+
+def test_a_line_with_no_value_at_these_parameters_is_passed_over(tmp_path):
+    assert dx.check(write(tmp_path, stage(declared={"InvEuler": "c = (beta*dV[>])^(-1/rho)"}), {"rho": 0})) == []
+
+
+def test_findings_follow_the_parameters(tmp_path):
+    model = write(tmp_path, stage(declared={"MarginalBellman": "dV = c^-2"}))
+    assert (dx.check(model), len(dx.check(model.with_parameters(rho=3)))) == ([], 1)
