@@ -17,7 +17,7 @@ from ddsl_xp.solvers.node import Names, Node, State, Tabulating
 if TYPE_CHECKING:
     from ddsl_xp.solvers.plan import Plan
 
-KEPT_NODES = 2**22
+KEPT_NODES = 3_000_000
 """Tables are rebuilt from their states on demand. The most recent stay, up to this many grid nodes in all."""
 
 
@@ -33,11 +33,11 @@ class Tables:
             if key in self._built:
                 self._built.move_to_end(key)
                 return self._built[key][0]
+            while len(self._built) > least and size + sum(held for _, held in self._built.values()) > KEPT_NODES:
+                self._built.popitem(last=False)
         table = build()
         with self._lock:
             self._built[key] = table, size
-            while len(self._built) > least and sum(size for _, size in self._built.values()) > KEPT_NODES:
-                self._built.popitem(last=False)
         return table
 
 
@@ -98,7 +98,7 @@ class Period:
                 return node.build(scope, state)
 
         size = 0 if scope.tracking else math.prod(state["value"].shape)
-        return self._tables.get((self._token, node), size, build, 2 * len(self.plan.tabulating))
+        return self._tables.get((self._token, node), size, build, 2 * len(self.plan.tabulating) - 1)
 
     def prepare(self) -> None:
         """Build the tables now, on all threads, rather than inside one block of a look-up."""
