@@ -23,7 +23,12 @@ CASES = [
         "beta rho r persistence spread limit",
         steady("household", "a"),
     ),
-    ("perpetual_youth", {"n_e": 3, "live": 0.9, "persistence": 0.7}, "live", lambda s: dx.stationary(s).gini("household", "a")),
+    (
+        "perpetual_youth",
+        {"n_e": 3, "live": 0.9, "persistence": 0.7},
+        "live",
+        lambda s: dx.stationary(s).gini("household", "a"),
+    ),
     ("buffer_stock", {"beta": 0.9}, "rho sigma_psi unemployment bins", lambda s: s.value("household")(m=2.0)),
     (
         "labour_supply",
@@ -35,7 +40,7 @@ CASES = [
         "housing_renting",
         {"T": 3},
         "rho theta H_max phi z_vals",
-        lambda s: s.value("tenure_choice")(a=[0.1, 9.0], H=0.0, y=1).sum(),
+        lambda s: s.value("owner_housing")(a_o=[0.1, 9.0], H_o=0.0, y_o=1).sum(),
     ),
     ("housing_renting", {"T": 3}, "rho gamma", lambda s: s.policy("owner_cons", "c")(w_oc=6.1, H_nxt=2.5, y_o=1)),
     ("retirement_logit", {"T": 4}, "beta delta scale", cohort({"a": 30.0}, None, "c")),
