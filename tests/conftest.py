@@ -3,12 +3,14 @@
 from functools import partial
 
 import pytest
+import torch
 from hypothesis import settings
 
 import ddsl_xp as dx
 from ddsl_xp.backends import get_backend
 from ddsl_xp.errors import BackendError
 
+torch.set_num_threads(1)  # Test processes share the cores.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

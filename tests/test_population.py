@@ -185,3 +185,9 @@ def test_hark_1022_risk_at_one_age(tmp_path, solve):
 def test_pylcm_64_an_infeasible_start_is_named(tmp_path, solve, move):
     with pytest.raises(dx.ModelError, match="k = -7 is infeasible"):
         move(solve(write(tmp_path)), {"k": -7.0})
+
+
+def test_nobody_starts_in_a_trap_that_none_would_enter(tmp_path, solve):
+    home = stage("max_c{log(c) + beta*V[>]}", "m = k^0.3")
+    model = write(tmp_path, home, horizon="infinite", grids={"a": {"min": 0, "max": 1, "n": 200}})
+    close(dx.stationary(solve(model)).mean("home", "a"), (0.3 * 0.96) ** (1 / 0.7), 1e-4)

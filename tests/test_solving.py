@@ -383,3 +383,17 @@ def test_declared_lines_are_checked_and_not_used(tmp_path, solve, label, right, 
     assert all(word in str(finding) for word in ("home", label, "model.yaml", "Derived: ", " = "))
     with pytest.warns(dx.ModelWarning, match=label):
         close(solve(bad).policy("home", "c")(m=CASH), solve(good).policy("home", "c")(m=CASH), 0)
+
+
+def test_engine_replacement_against_value_iteration(tmp_path, solve):
+    miles, ages = {"z": "@dist Discrete([0, 1], [0.4, 0.6])"}, "{0, ..., 19}"
+    groups = {"prestate": {"k": ages}, "states": {"k": ages}, "controls": {"new": "{0, 1}"}, "poststates": {"a": ages}}
+    home = stage(
+        "max_new{-3*new - 0.1*k*(1 - new) + beta*E_z(V[>])}", "", "a = min((1 - new)*k + z, 19)", shocks=miles, **groups
+    )
+    solution = solve(write(tmp_path, home, horizon="infinite", grids={}, taste_shocks={"home": 1}))
+    k, value = np.arange(20), np.zeros(20)
+    for _ in range(800):
+        onward = 0.96 * (0.4 * value + 0.6 * value[np.minimum(k + 1, 19)])
+        value = np.logaddexp(onward - 0.1 * k, onward[0] - 3)
+    close(solution.value("home")(k=k), value, 1e-7)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from typing import TYPE_CHECKING
 
@@ -38,7 +39,10 @@ def stationary(solution: Solution, *, start: Population | None = None) -> Popula
         return backend.flat(moved / xp.sum(moved, axis=1, keepdims=True))
 
     with backend.quiet(), backend.gradients(False):
-        guess = backend.full(shape, 1 / grids.nodes)
+        # A node worth -inf, such as no capital at all, may keep whoever is there, but nobody chooses it.
+        values = {key: period.evaluate(period.entry(key), points)[0] for key, points in grids.starts()}
+        feasible = grids.join(values) > -math.inf
+        guess = backend.as_real(feasible) / xp.sum(backend.as_real(feasible), axis=1, keepdims=True)
         if start is not None and [x.mass.shape for x in start._starts] == list(grids.shapes.values()):
             guess = backend.detach(grids.join({x.stage: x.mass for x in start._starts}))
         if backend.any(xp.sum(law._forward(guess), axis=1) < 1 - 1e4 * backend.eps):
@@ -61,7 +65,7 @@ def stationary(solution: Solution, *, start: Population | None = None) -> Popula
             )
         flat = step(xp.maximum(flat, 0.0), 1)
         residual = float(xp.max(xp.sum(xp.reshape(xp.abs(step(flat, 1) - flat), shape), axis=1)))
-        if not _is_unique(law, xp.reshape(flat, shape)):
+        if not _is_unique(law, xp.reshape(flat, shape), feasible):
             message = "the stationary population is not unique: this one depends on where the iteration started"
             warnings.warn(message, ModelWarning, stacklevel=2)
     if scope.tracking:
@@ -83,11 +87,11 @@ def stationary(solution: Solution, *, start: Population | None = None) -> Popula
     return population
 
 
-def _is_unique(law: LawOfMotion, mass: Array) -> bool:
-    """Whether every node can reach the one with the most mass, so that there is one closed class."""
+def _is_unique(law: LawOfMotion, mass: Array, feasible: Array) -> bool:
+    """Whether every feasible node can reach the one with the most mass, so that there is one closed class."""
     backend, xp = law._backend, law._backend.xp
     reach = backend.as_real(backend.arange(mass.shape[1]) == xp.argmax(mass, axis=1, keepdims=True))
-    while backend.any(reach == 0):
+    while backend.any(feasible & (reach == 0)):
         wider = reach
         for _ in range(8):
             wider = wider + law._back(wider)
