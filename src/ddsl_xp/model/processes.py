@@ -34,6 +34,7 @@ def _even(backend: Backend, n: int) -> Array:
 
 def rouwenhorst(backend: Backend, n: int, rho: Array, sigma: Array, intercept: Array | float = 0.0) -> Chain:
     """For `y' = intercept + rho * y + sigma * e`; it matches the mean, variance and persistence."""
+    rho, sigma = backend.asarray(rho), backend.asarray(sigma)
     xp, spread, stay = backend.xp, _spread(backend, rho, sigma), (1 + rho) / 2
     matrix = backend.full((1, 1), 1.0)
     for size in range(1, n):
@@ -48,13 +49,25 @@ def tauchen(
     backend: Backend, n: int, rho: Array, sigma: Array, intercept: Array | float = 0.0, width: Array | float = 3.0
 ) -> Chain:
     """For the same AR(1), on `n` points within `width` unconditional standard deviations of the mean."""
+    xp, rho, sigma = backend.xp, backend.asarray(rho), backend.asarray(sigma)
     points = width * _even(backend, n)
-    values = intercept / (1 - rho) + _spread(backend, rho, sigma) * points
-    edges = ((points[1:] + points[:-1]) / 2 - rho * points[:, None]) / backend.xp.sqrt(1 - rho * rho)
-    below = backend.xp.concat(
-        [backend.full((n, 1), 0.0), _normal_cdf(backend, edges), backend.full((n, 1), 1.0)], axis=1
-    )
-    return Chain(values, backend.xp.maximum(below[:, 1:] - below[:, :-1], 0.0))
+    values = _spread(backend, rho, sigma) * points + intercept / (1 - rho)
+    edges = ((points[1:] + points[:-1]) / 2 - rho * points[:, None]) / xp.sqrt(1 - rho * rho)
+    # The distribution function is a step less a signed tail. Differencing them apart keeps tiny chances accurate.
+    above, zero = backend.as_real(edges > 0), backend.full((n, 1), 0.0)
+    sign = 2 * above - 1
+    step = xp.concat([zero, above, zero + 1], axis=1)
+    tail = xp.concat([zero, sign * _normal_tail(backend, sign * edges), zero], axis=1)
+    return Chain(values, xp.maximum((step[:, 1:] - step[:, :-1]) - (tail[:, 1:] - tail[:, :-1]), 0.0))
+
+
+def _normal_tail(backend: Backend, x: Array) -> Array:
+    """The chance of exceeding `x`. Far out, where erf rounds to 1, it is Laplace's continued fraction."""
+    xp, is_far = backend.xp, x > 3
+    far = fraction = xp.where(is_far, x, 3.0)
+    for k in range(50, 0, -1):
+        fraction = far + k / fraction
+    return xp.where(is_far, xp.exp(-far * far / 2) / (math.sqrt(2 * math.pi) * fraction), _normal_cdf(backend, -x))
 
 
 def _normal_cdf(backend: Backend, x: Array) -> Array:
@@ -80,7 +93,10 @@ def stationary(backend: Backend, matrix: Array) -> Array:
         power = power @ power
         power = power / xp.sum(power, axis=1, keepdims=True)
         if not backend.any(xp.abs(power - power[:1, :]) > math.sqrt(backend.eps) / 10):
-            return xp.mean(power @ power, axis=0)
+            # Each further squaring doubles the correct digits, which the smallest masses need.
+            for _ in range(3):
+                power = power @ power
+            return xp.mean(power / xp.sum(power, axis=1, keepdims=True), axis=0)
     raise ModelError("the chain has no unique stationary distribution")
 
 
@@ -103,7 +119,7 @@ def lognormal_nodes(backend: Backend, n: int, mean: Array, sd: Array, rule: str)
     if rule != "equiprobable":
         return backend.xp.exp(mean + sd * nodes), weights
     below = _normal_cdf(backend, backend.asarray(_cuts(n)) - sd)
-    return n * backend.xp.exp(mean + sd * sd / 2) * (below[1:] - below[:-1]), weights
+    return n * backend.xp.exp(backend.asarray(mean + sd * sd / 2)) * (below[1:] - below[:-1]), weights
 
 
 def joint_normal_nodes(
