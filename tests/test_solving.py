@@ -252,8 +252,8 @@ def test_a_discrete_and_a_continuous_control_together(tmp_path, solve, scale):
     value = scale * np.log(np.exp(each / scale).sum(axis=1)) if scale else each.max(axis=1)
     close(solution.value("home")(m=CASH), value, 1e-5)
     close(solution.policy("home", "d")(m=CASH), each.argmax(axis=1))
-    chances = np.exp((each - value[:, None]) / scale) if scale else each == value[:, None]
-    close(solution.probabilities("home", "d")(m=CASH), chances * 1.0, atol=1e-5)
+    probabilities = np.exp((each - value[:, None]) / scale) if scale else each == value[:, None]
+    close(solution.probabilities("home", "d")(m=CASH), probabilities * 1.0, atol=1e-5)
 
 
 def test_a_collateral_limit_with_two_continuous_states(tmp_path, solve):

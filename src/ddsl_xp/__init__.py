@@ -5,8 +5,8 @@ from ddsl_xp.analysis.calibrate import Calibrated, calibrate
 from ddsl_xp.analysis.jacobian import Jacobian, jacobian
 from ddsl_xp.analysis.sweep import sweep
 from ddsl_xp.analysis.transition import transition
-from ddsl_xp.calculus.check import Finding, check
 from ddsl_xp.errors import BackendError, ConvergenceError, ModelError, ModelWarning
+from ddsl_xp.evaluation.check import Finding, check
 from ddsl_xp.kernels.envelope import upper_envelope
 from ddsl_xp.kernels.interpolation import interpolate
 from ddsl_xp.model.model import Model

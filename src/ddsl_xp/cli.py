@@ -17,12 +17,13 @@ import ddsl_xp as dx
 from ddsl_xp.backends import BACKENDS, to_host
 from ddsl_xp.errors import Where
 from ddsl_xp.extras import optional
-from ddsl_xp.language.files import Files
-from ddsl_xp.language.grammar import Line, parse
+from ddsl_xp.induction.plan import plan_for
+from ddsl_xp.model.syntax import Line
+from ddsl_xp.reading.files import Files
+from ddsl_xp.reading.grammar import parse
 from ddsl_xp.reading.loading import LIBRARY
 from ddsl_xp.results.atomic import replacing
 from ddsl_xp.results.labelled import policy_frame, write_csv
-from ddsl_xp.solvers.plan import plan_for
 
 _PICTURES = ("policy", "choices", "distribution", "profile", "envelope", "stages")
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from ddsl_xp.errors import ModelError, suggestion
 from ddsl_xp.extras import optional
-from ddsl_xp.language.documents import normal
 from ddsl_xp.model.model import Model
+from ddsl_xp.model.syntax import normal
 from ddsl_xp.results.solution import Solution
 from ddsl_xp.solving import solve
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from ddsl_xp.backends import to_host
+from ddsl_xp.evaluation.transition import position
 from ddsl_xp.extras import optional
+from ddsl_xp.induction.period import Period
 from ddsl_xp.model.model import Model
 from ddsl_xp.model.structure import FiniteSet, Stage
 from ddsl_xp.population.population import Population, Stages
+from ddsl_xp.results import queries
 from ddsl_xp.results.solution import Solution
-from ddsl_xp.solvers import queries
 from ddsl_xp.solvers.egm import Egm
-from ddsl_xp.solvers.period import Period
-from ddsl_xp.solvers.transition import position
 
 __all__ = ["choices", "distribution", "envelope", "policy", "profile", "stages"]
 _POINTS = 1500

@@ -9,15 +9,15 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from ddsl_xp.backends import Backend, get_backend
-from ddsl_xp.calculus.check import check
-from ddsl_xp.calculus.scope import Scope
-from ddsl_xp.errors import ModelError, ModelWarning
+from ddsl_xp.backends import get_backend
+from ddsl_xp.errors import ModelWarning
+from ddsl_xp.evaluation.check import check
+from ddsl_xp.evaluation.scope import scope_for
+from ddsl_xp.induction.backward import Report, solve_periods
+from ddsl_xp.induction.plan import plan_for
 from ddsl_xp.model.model import Model
 from ddsl_xp.results.solution import Solution
-from ddsl_xp.solvers.backward import Report, solve_periods
-from ddsl_xp.solvers.node import UnsuitableError
-from ddsl_xp.solvers.plan import plan_for
+from ddsl_xp.solvers.base import UnsuitableError
 
 
 def solve(
@@ -64,25 +64,6 @@ def solve(
                 message = f"{error.stage.where}: EGM cannot solve `{error.stage.key}`, as {error}; searching instead"
                 warnings.warn(message, ModelWarning, stacklevel=2)
     return Solution(model, dict(batch or {}), periods, convergence, time.perf_counter() - began)
-
-
-def scope_for(model: Model, backend: Backend, batch: Mapping[str, Any]) -> Scope:
-    """The numbers of a model, or of each member of a batch."""
-    if not batch:
-        return Scope(backend, [model.numbers(backend)])
-    sizes = {
-        name: (getattr(x, "shape", None) or (len(x) if isinstance(x, list | tuple | range) else 0,))[0]
-        for name, x in batch.items()
-    }
-    if len(set(sizes.values())) != 1 or 0 in sizes.values():
-        raise ModelError(f"each parameter of a batch needs one value for each member, but they have {sizes}")
-    members = [
-        model.with_parameters(**{name: x[i] for name, x in batch.items()}).numbers(backend)
-        for i in range(max(sizes.values()))
-    ]
-    if any(member.lengths != members[0].lengths for member in members):
-        raise ModelError("the members of a batch must have the same horizon")
-    return Scope(backend, members, batched=True)
 
 
 @contextmanager

@@ -96,8 +96,8 @@ def test_quadrature_from_a_methods_file(tmp_path, options, target, nodes, sizes,
     scheme = f"{{scheme: expectation, method: !gauss-hermite , settings: {{n_nodes: {nodes}}}}}"
     (tmp_path / "home_methods.yml").write_text(f"methods:\n- on: {target}\n  schemes: [{scheme}]")
     model = write(tmp_path, stages=["home"])
-    chances = [model.host.draws(x, 0).probabilities for x in model.structure.stages["home"].arrival_shocks]
-    assert ([len(x) for x in chances], len(set(chances[0])) == 1) == (sizes, even)
+    probabilities = [model.host.draws(x, 0).probabilities for x in model.structure.stages["home"].arrival_shocks]
+    assert ([len(x) for x in probabilities], len(set(probabilities[0])) == 1) == (sizes, even)
     (tmp_path / "home_methods.yml").write_text(f"methods:\n- on: E_ee\n  schemes: [{scheme}]")
     with pytest.raises(dx.ModelError, match="home_methods.yml:2.*did you mean `E_e`"):
         write(tmp_path, stages=["home"])
@@ -121,8 +121,8 @@ FAULTS = {
     "a shock that is a control": (stage(shocks={"c": "@dist Normal(0, 1)"}), "both a control and"),
     "a transition to nowhere": (stage("log(m)", controls={}, poststates={}), "no `poststates`"),
     "nature with no branches": (stage(branch_control="nature"), "no branches"),
-    "chances at one age": (nature("beta*(p[t]*V[>][live] + 0.5*V[>][die])"), "sum to 0.9, not 1"),
-    "a negative chance": (nature("R*V[>][live] + (1 - R)*V[>][die]"), "negative: -0.03"),
+    "probabilities at one age": (nature("beta*(p[t]*V[>][live] + 0.5*V[>][die])"), "sum to 0.9, not 1"),
+    "a negative probability": (nature("R*V[>][live] + (1 - R)*V[>][die]"), "negative: -0.03"),
 }
 
 

@@ -13,7 +13,7 @@ from ddsl_xp.errors import BackendError
 from ddsl_xp.model.model import Model
 from ddsl_xp.population.cohort import push_forward
 from ddsl_xp.reading.loading import load
-from ddsl_xp.solvers import queries
+from ddsl_xp.results import queries
 from ddsl_xp.solving import solve
 
 AGREEMENT = {"float64": 1e-5, "float32": 2e-2}

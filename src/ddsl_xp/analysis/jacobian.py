@@ -13,16 +13,16 @@ from typing import Any
 
 from ddsl_xp.analysis.transition import steady_period
 from ddsl_xp.backends import Array, to_host
-from ddsl_xp.calculus.scope import Scope
 from ddsl_xp.errors import ModelError, ModelWarning, suggestion
-from ddsl_xp.language.documents import normal
+from ddsl_xp.evaluation.scope import Scope
+from ddsl_xp.induction.period import Period
 from ddsl_xp.model.numbers import Numbers
+from ddsl_xp.model.syntax import normal
 from ddsl_xp.population.circuit import Circuit
 from ddsl_xp.population.law import LawOfMotion, entry_grids, newborn_mass, replaced
 from ddsl_xp.population.population import Population, Start, chosen_stages, recorded
 from ddsl_xp.population.stationary import stationary
 from ddsl_xp.results.solution import Solution
-from ddsl_xp.solvers.period import Period
 
 Output = tuple[Any, str]
 STEP = 1e-6

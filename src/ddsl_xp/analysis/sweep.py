@@ -18,8 +18,8 @@ import numpy as np
 from ddsl_xp.backends import to_host
 from ddsl_xp.errors import BackendError, ModelError, suggestion
 from ddsl_xp.extras import optional
-from ddsl_xp.language.documents import normal
 from ddsl_xp.model.model import Model
+from ddsl_xp.model.syntax import normal
 from ddsl_xp.model.validation import SOLVER_SETTINGS
 from ddsl_xp.population.cohort import push_forward
 from ddsl_xp.population.population import find_variable

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ddsl_xp.calculus.scope import Scope
 from ddsl_xp.errors import ModelError
+from ddsl_xp.evaluation.scope import Scope
+from ddsl_xp.induction.period import Period, Tables
 from ddsl_xp.population.cohort import follow, initial_starts
 from ddsl_xp.population.population import Population
 from ddsl_xp.population.stationary import stationary
 from ddsl_xp.results.solution import Solution
-from ddsl_xp.solvers.period import Period, Tables
 
 
 def steady_period(solution: Solution) -> Period:

@@ -1,6 +1,7 @@
 """Array libraries. Nothing outside this package names one."""
 
-from ddsl_xp.backends.base import Array, Backend, Shape, joint_shape
+from ddsl_xp.backends.arrays import Array, BoolArray, FloatArray, IndexArray, Shape
+from ddsl_xp.backends.base import Backend, joint_shape
 from ddsl_xp.backends.registry import BACKENDS, adopt, backend_of, get_backend, to_host
 from ddsl_xp.backends.sorted_rows import SortedRows, Spline
 
@@ -8,6 +9,9 @@ __all__ = [
     "BACKENDS",
     "Array",
     "Backend",
+    "BoolArray",
+    "FloatArray",
+    "IndexArray",
     "Shape",
     "SortedRows",
     "Spline",

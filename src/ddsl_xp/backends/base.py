@@ -6,14 +6,13 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from ddsl_xp.backends.arrays import Array, Shape
 from ddsl_xp.backends.sorted_rows import SortedRows, Spline
 
-Array: TypeAlias = Any
-Shape: TypeAlias = tuple[int, ...]
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 

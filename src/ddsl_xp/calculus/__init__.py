@@ -1,1 +1,1 @@
-"""Symbolic analysis of a model's equations, and their evaluation on arrays."""
+"""Symbolic analysis of a model's equations. Nothing here touches an array."""

@@ -130,8 +130,8 @@ def find_budget(
             if not follows_savings(expression):
                 raise NotEgmError(f"the choice moves `{name}` other than through `{poststate.name}`")
         transition = {name: in_savings(expression) for name, expression in branch.transition.items()}
-        chance = None if branch.chance is None else in_savings(branch.chance)
-        branches[label] = replace(branch, transition=transition, chance=chance)
+        probability = None if branch.probability is None else in_savings(branch.probability)
+        branches[label] = replace(branch, transition=transition, probability=probability)
 
     of_spending: list[sp.Expr] = []
     of_savings: list[sp.Expr] = []
@@ -149,7 +149,7 @@ def find_budget(
         elif affine(spending_form, SPENDING) or condition not in domain(choice.objective, [c]):
             raise NotEgmError(f"a bound on `{control.name}` is neither on it alone nor on `{poststate.name}` alone")
     for branch in branches.values():
-        if branch.chance is None or direct:
+        if branch.probability is None or direct:
             of_savings += [x for x in poststate_conditions(branch) if x.has(SAVINGS) and affine(x, SAVINGS)]
     if not direct and not of_savings:
         raise NotEgmError("no bound on the savings is a straight line in them")

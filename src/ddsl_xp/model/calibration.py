@@ -12,9 +12,9 @@ import numpy as np
 
 from ddsl_xp.backends import Array, Backend
 from ddsl_xp.errors import ModelError, Where, suggestion
-from ddsl_xp.language.grammar import Line, Tree
 from ddsl_xp.model import processes
 from ddsl_xp.model.processes import Chain
+from ddsl_xp.model.syntax import Line, Tree
 
 MAX_ELEMENTS = 10**7
 MAX_STATES = 1000
@@ -167,7 +167,7 @@ class Calculator:
                 return x.matrix
             if x.ndim != 2 or not x.shape[0] == x.shape[1] <= MAX_STATES:
                 raise ModelError(f"`{name}` takes a chain, or a square matrix of at most {MAX_STATES:,} states")
-            return checked_chances(backend, x)
+            return checked_probabilities(backend, x)
 
         def linspace(start: Array, stop: Array, n: Array) -> Array:
             if start.ndim or stop.ndim:
@@ -224,9 +224,9 @@ class Calculator:
             raise ModelError(f"`{name}` does not take {given}") from None
 
 
-def checked_chances(backend: Backend, chances: Array, where: Where | None = None) -> Array:
+def checked_probabilities(backend: Backend, probabilities: Array, where: Where | None = None) -> Array:
     """Probabilities along the last axis, checked, with only their rounding error divided out."""
-    host = backend.to_host(chances)
+    host = backend.to_host(probabilities)
     if (host < 0).any():
         raise ModelError(f"a probability is negative: {host.min():g}", where)
     sums = np.atleast_1d(host.sum(axis=-1))
@@ -236,7 +236,7 @@ def checked_chances(backend: Backend, chances: Array, where: Where | None = None
         transposed = host.ndim > 1 and np.allclose(host.sum(axis=0), 1)
         hint = "; the columns do, so is the matrix transposed?" * transposed
         raise ModelError(f"the probabilities{row} sum to {sums[worst]:.9g}, not 1{hint}", where)
-    return chances / backend.asarray(host.sum(axis=-1, keepdims=True))
+    return probabilities / backend.asarray(host.sum(axis=-1, keepdims=True))
 
 
 def elements(x: Array | Chain) -> int:

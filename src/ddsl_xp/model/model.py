@@ -11,9 +11,9 @@ import numpy as np
 
 from ddsl_xp.backends import Backend, get_backend, to_host
 from ddsl_xp.errors import ModelError, suggestion
-from ddsl_xp.language.documents import normal
 from ddsl_xp.model.numbers import Numbers, Recipe
 from ddsl_xp.model.structure import Structure
+from ddsl_xp.model.syntax import normal
 from ddsl_xp.model.validation import SOLVER_SETTINGS, validate
 
 

@@ -13,11 +13,11 @@ import numpy as np
 
 from ddsl_xp.backends import Array, Backend, adopt
 from ddsl_xp.errors import ModelError, Where, suggestion
-from ddsl_xp.language.grammar import Line
 from ddsl_xp.model import processes
-from ddsl_xp.model.calibration import CONSTANTS, MAX_ELEMENTS, Calculator, checked_chances, elements
+from ddsl_xp.model.calibration import CONSTANTS, MAX_ELEMENTS, Calculator, checked_probabilities, elements
 from ddsl_xp.model.processes import Chain
 from ddsl_xp.model.structure import FiniteSet, Shock
+from ddsl_xp.model.syntax import Line
 
 MAX_PERIODS = 100_000
 MAX_NODES = 150
@@ -247,18 +247,18 @@ class Numbers:
                 raise ModelError(
                     f"it has {shape[1]} states, but values of shape {tuple(now.array(line).shape)}", line.where
                 )
-        return {shock.variables[0].name: self.backend.arange(shape[1])}, self._chances(matrix, arguments[0])
+        return {shock.variables[0].name: self.backend.arange(shape[1])}, self._probabilities(matrix, arguments[0])
 
     def _discrete(self, now: Calculator, values: Line, probabilities: Line) -> tuple[Array, Array]:
-        nodes, chances = (self.backend.flat(now.array(line)) for line in (values, probabilities))
-        if nodes.shape != chances.shape:
-            raise ModelError(f"there are {nodes.shape[0]} values but {chances.shape[0]} probabilities", values.where)
-        return nodes, self._chances(chances, probabilities)
+        nodes, weights = (self.backend.flat(now.array(line)) for line in (values, probabilities))
+        if nodes.shape != weights.shape:
+            raise ModelError(f"there are {nodes.shape[0]} values but {weights.shape[0]} probabilities", values.where)
+        return nodes, self._probabilities(weights, probabilities)
 
-    def _chances(self, chances: Array, line: Line) -> Array:
+    def _probabilities(self, probabilities: Array, line: Line) -> Array:
         """Checked probabilities. A fault in a bare name is placed where that name gets its value."""
         entry = self._recipe.entries.get(line.tree.value) if line.tree.kind == "name" else None
-        return self._hold(checked_chances(self.backend, chances, (entry or line).where), line.where)
+        return self._hold(checked_probabilities(self.backend, probabilities, (entry or line).where), line.where)
 
 
 def _nearest(members: np.ndarray, x: np.ndarray) -> np.ndarray:

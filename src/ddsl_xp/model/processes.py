@@ -53,7 +53,7 @@ def tauchen(
     points = width * _even(backend, n)
     values = _spread(backend, rho, sigma) * points + intercept / (1 - rho)
     edges = ((points[1:] + points[:-1]) / 2 - rho * points[:, None]) / xp.sqrt(1 - rho * rho)
-    # The distribution function is a step less a signed tail. Differencing them apart keeps tiny chances accurate.
+    # The distribution function is a step less a signed tail. Differencing them apart keeps tiny probabilities accurate.
     above, zero = backend.as_real(edges > 0), backend.full((n, 1), 0.0)
     sign = 2 * above - 1
     step = xp.concat([zero, above, zero + 1], axis=1)
@@ -62,7 +62,7 @@ def tauchen(
 
 
 def _normal_tail(backend: Backend, x: Array) -> Array:
-    """The chance of exceeding `x`. Far out, where erf rounds to 1, it is Laplace's continued fraction."""
+    """The probability of exceeding `x`. Far out, where erf rounds to 1, it is Laplace's continued fraction."""
     xp, is_far = backend.xp, x > 3
     far = fraction = xp.where(is_far, x, 3.0)
     for k in range(50, 0, -1):

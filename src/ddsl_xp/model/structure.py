@@ -65,7 +65,7 @@ class Branch:
     transition: Mapping[str, sp.Expr]
     """Every poststate, in states, controls and the decision's shocks."""
     where: Where
-    chance: sp.Expr | None = None
+    probability: sp.Expr | None = None
     """Where nature picks the branch, its probability, in states, controls and the decision's shocks."""
 
 
@@ -156,7 +156,7 @@ class Demography:
 
     where: Where
     survival: Mapping[str, sp.Expr] = field(default_factory=dict)
-    """Entry stage → the chance of living to arrive there, in its prestates; `t` is the period just ended."""
+    """Entry stage → the probability of living to arrive there, in its prestates; `t` is the period just ended."""
     newborn_stage: str | None = None
     """Where newborns enter, with `Numbers.newborns`. With none, the dead are not replaced."""
 

@@ -89,12 +89,14 @@ def _check_ranges(stage: Stage, recipe: Recipe, cases: Cases) -> None:
             if (ends := cases.of(v.space.low, v.space.high)) and (ends[0] > ends[1]).all():
                 cause = f"the space of `{v.name}` is empty: it runs from {ends[0][0]:g} to {ends[1][0]:g}"
                 raise ModelError(cause, v.where)
-    if chances := cases.of(*(branch.chance for branch in stage.branches.values() if branch.chance is not None)):
-        totals = np.sum(chances, axis=0)
+    if probabilities := cases.of(
+        *(branch.probability for branch in stage.branches.values() if branch.probability is not None)
+    ):
+        totals = np.sum(probabilities, axis=0)
         if (wrong := totals[np.abs(totals - 1) > SUM_SLACK]).size:
             cause = f"the probabilities of the branches sum to {wrong[0]:.9g}, not 1"
             raise ModelError(f"{cause}; a discount factor must be a parameter that multiplies all of them", stage.where)
-        if (least := np.min(chances)) < -SUM_SLACK:
+        if (least := np.min(probabilities)) < -SUM_SLACK:
             raise ModelError(f"the probability of a branch is negative: {least:g}", stage.where)
 
 

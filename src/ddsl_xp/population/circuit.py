@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ddsl_xp.backends import Array, Backend, Shape, joint_shape
-from ddsl_xp.calculus.scope import Points, Scope
+from ddsl_xp.evaluation.grids import TensorGrid
+from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.contraction import contract
 from ddsl_xp.model.structure import Stage, Variable
 from ddsl_xp.population.demography import survival
-from ddsl_xp.solvers.layout import Layout
-from ddsl_xp.solvers.period import Period
 
 
 class Mix:
@@ -48,7 +48,7 @@ class _Shaped(NamedTuple):
 class Lottery:
     """Shares each point's mass among the nodes around it, keeping its mean (Young, 2010)."""
 
-    def __init__(self, scope: Scope, layout: Layout, points: Points, before: Shape, reach: float = 0.0) -> None:
+    def __init__(self, scope: Scope, layout: TensorGrid, points: Points, before: Shape, reach: float = 0.0) -> None:
         self.backend = backend = scope.backend
         self.before, self.after = before, layout.shape(scope)
         corners = layout.corners(scope, points, reach)
@@ -96,7 +96,7 @@ class Circuit:
 
     Wire `i` holds the mass of start `i`, and each step writes a new wire. With `only`, they stop at the end of
     that stage, on its branches' grids; otherwise at the next period's entries, with the grids of `onto` if it is
-    given. `reach` is that of `Layout.corners`: it makes masses negative, and serves derivatives alone.
+    given. `reach` is that of `TensorGrid.corners`: it makes masses negative, and serves derivatives alone.
     """
 
     def __init__(
@@ -135,14 +135,16 @@ class Circuit:
         weights = reduce(self.backend.multiply, flow.pending) if flow.pending else self.backend.asarray(1.0)
         return self._add(flow.wire, Mix(self.backend, weights, before, after))
 
-    def draw(self, points: Points, flow: Flow, chances: Array, key: str) -> tuple[Array, Flow]:
+    def draw(self, points: Points, flow: Flow, probabilities: Array, key: str) -> tuple[Array, Flow]:
         flow = flow if flow.pending else Flow(self._settled(points, flow))
-        return self.period.scope.counting(chances.shape[0], chances.ndim - 1), Flow(flow.wire, (*flow.pending, chances))
+        return self.period.scope.counting(probabilities.shape[0], probabilities.ndim - 1), Flow(
+            flow.wire, (*flow.pending, probabilities)
+        )
 
     def split(self, points: Points, flow: Flow, shares: Sequence[Array], key: str) -> list[tuple[Points, Flow]]:
         return [(points, Flow(flow.wire, (*flow.pending, self.backend.asarray(share)))) for share in shares]
 
-    def regrid(self, scope: Scope, points: Points, flow: Flow, layout: Layout) -> tuple[Points, Flow]:
+    def regrid(self, scope: Scope, points: Points, flow: Flow, layout: TensorGrid) -> tuple[Points, Flow]:
         wire = self._settled(points, flow)
         lottery = Lottery(scope, layout, points, self.shapes[wire], self._reach)
         self.overflows += [(variable, gap, wire) for variable, gap in lottery.beyond]

@@ -8,15 +8,14 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ddsl_xp.backends import Array, adopt, joint_shape
-from ddsl_xp.calculus.scope import Points
 from ddsl_xp.errors import ModelError, ModelWarning
-from ddsl_xp.language.documents import normal
+from ddsl_xp.evaluation.points import as_points, describe
+from ddsl_xp.evaluation.scope import Points
+from ddsl_xp.induction.period import Period
+from ddsl_xp.model.syntax import normal
 from ddsl_xp.population.law import entry_grids, newborn_mass, replaced
 from ddsl_xp.population.population import Population, Start
-from ddsl_xp.solvers.layout import describe
-from ddsl_xp.solvers.node import FEASIBLE
-from ddsl_xp.solvers.period import Period
-from ddsl_xp.solvers.queries import as_points
+from ddsl_xp.solvers.base import FEASIBLE
 
 if TYPE_CHECKING:
     from ddsl_xp.results.solution import Solution

@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 from ddsl_xp.backends import Array
-from ddsl_xp.calculus.formula import Formula
-from ddsl_xp.calculus.scope import Points, Scope
 from ddsl_xp.errors import ModelError
+from ddsl_xp.evaluation.formula import Formula
+from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.evaluation.transition import position
+from ddsl_xp.induction.period import Period
 from ddsl_xp.model.structure import FiniteSet
-from ddsl_xp.solvers.period import Period
-from ddsl_xp.solvers.transition import position
 
 
 def survival(period: Period, stage: str, points: Points) -> Array | None:
-    """The chance of living to arrive at an entry of the next period, or None if all do."""
+    """The probability of living to arrive at an entry of the next period, or None if all do."""
     demography, scope = period.plan.demography, period.scope
     if demography is None or demography.survival.get(stage, 1) == 1:
         return None
     finite = period.plan.stages[stage].finite()
     formula = scope.keep((demography, stage), lambda: Formula([demography.survival[stage]], finite))
-    chance = scope.backend.asarray(formula(scope, points)[0])
-    if scope.backend.any((chance < 0) | (chance > 1)):
-        raise ModelError(f"the chance of survival in period {scope.t} is outside [0, 1]", demography.where)
-    return scope.backend.at_least(chance, scope.backend.asarray(0.0))
+    probability = scope.backend.asarray(formula(scope, points)[0])
+    if scope.backend.any((probability < 0) | (probability > 1)):
+        raise ModelError(f"the probability of survival in period {scope.t} is outside [0, 1]", demography.where)
+    return scope.backend.at_least(probability, scope.backend.asarray(0.0))
 
 
 def newborn_stage(period: Period) -> str | None:
@@ -29,14 +29,14 @@ def newborn_stage(period: Period) -> str | None:
 
 
 def newborns(period: Period, scope: Scope) -> tuple[Points, Array]:
-    """The points at which newborns enter, with one axis for each prestate, and the chance of each."""
+    """The points at which newborns enter, with one axis for each prestate, and the probability of each."""
     prestates = period.plan.stages[newborn_stage(period) or ""].prestates
-    points, chances = scope.members_axis(len(prestates)), scope.backend.asarray(1.0)
+    points, probabilities = scope.members_axis(len(prestates)), scope.backend.asarray(1.0)
     for i, (name, variable) in enumerate(prestates.items()):
         values, weights = (scope.varying(name, lambda n, j=j, name=name: n.newborns[name][j]) for j in (0, 1))  # type: ignore[misc]
         each = scope.counting(values.shape[0], i)
-        x, chances = values.at(points, each), chances * weights.at(points, each)
+        x, probabilities = values.at(points, each), probabilities * weights.at(points, each)
         points[variable.symbol.name] = (
             position(scope, variable, points, x) if isinstance(variable.space, FiniteSet) else x
         )
-    return points, chances
+    return points, probabilities

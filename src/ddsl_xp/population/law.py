@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddsl_xp.backends import Array, Shape, adopt, joint_shape
-from ddsl_xp.calculus.scope import Points, Scope
+from ddsl_xp.evaluation.grids import TensorGrid
+from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.induction.period import Period
 from ddsl_xp.population.circuit import Circuit, Lottery
 from ddsl_xp.population.demography import newborn_stage, newborns
-from ddsl_xp.solvers.layout import Layout
-from ddsl_xp.solvers.period import Period
 
 if TYPE_CHECKING:
     from ddsl_xp.results.solution import Solution
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 class Grids:
     """Several named grids, whose masses lie end to end in an array of shape (members, nodes)."""
 
-    def __init__(self, scope: Scope, layouts: Mapping[str, Layout]) -> None:
+    def __init__(self, scope: Scope, layouts: Mapping[str, TensorGrid]) -> None:
         self.scope, self.layouts, self.members = scope, layouts, scope.size or 1
         self.shapes = {name: layout.shape(scope) for name, layout in layouts.items()}
         self.nodes = sum(map(math.prod, self.shapes.values())) // self.members
@@ -55,10 +55,10 @@ def newborn_mass(period: Period, grids: Grids) -> Array | None:
     """One newborn's distribution on the next period's grids, if the dead are replaced."""
     if (stage := newborn_stage(period)) is None:
         return None
-    points, chances = newborns(period, grids.scope)
-    shape = joint_shape(chances, *points.values())
+    points, probabilities = newborns(period, grids.scope)
+    shape = joint_shape(probabilities, *points.values())
     lottery = Lottery(grids.scope, grids.layouts[stage], points, shape)
-    return grids.join({stage: lottery.forward(grids.scope.backend.expand(chances, shape))})
+    return grids.join({stage: lottery.forward(grids.scope.backend.expand(probabilities, shape))})
 
 
 class LawOfMotion:

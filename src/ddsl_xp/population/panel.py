@@ -10,16 +10,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddsl_xp.backends import Array, joint_shape
-from ddsl_xp.calculus.scope import Points, Scope
 from ddsl_xp.errors import ModelError
+from ddsl_xp.evaluation.grids import TensorGrid
+from ddsl_xp.evaluation.points import describe
+from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.induction.period import Period
 from ddsl_xp.model.structure import Stage
 from ddsl_xp.population.circuit import Record
 from ddsl_xp.population.cohort import count_periods, initial_starts
 from ddsl_xp.population.demography import newborn_stage, newborns, survival
 from ddsl_xp.population.population import Population, Stages, Start, chosen_stages, recorded
-from ddsl_xp.solvers.layout import Layout, describe
-from ddsl_xp.solvers.node import FEASIBLE
-from ddsl_xp.solvers.period import Period
+from ddsl_xp.solvers.base import FEASIBLE
 
 if TYPE_CHECKING:
     import pandas
@@ -43,11 +44,11 @@ class _Walk:
     def uniforms(self, key: str) -> np.ndarray:
         return np.random.default_rng([self._seed, self.t, zlib.crc32(key.encode())]).random(self._agents)
 
-    def draw(self, points: Points, flow: Array, chances: Array, key: str) -> tuple[Array, Array]:
+    def draw(self, points: Points, flow: Array, probabilities: Array, key: str) -> tuple[Array, Array]:
         backend, xp = self.backend, self.backend.xp
-        below = xp.cumulative_sum(xp.reshape(chances, (chances.shape[0], -1)), axis=0)
+        below = xp.cumulative_sum(xp.reshape(probabilities, (probabilities.shape[0], -1)), axis=0)
         uniform = backend.gather(backend.asarray(self.uniforms(key)), flow % self._agents) * below[-1, :]
-        return xp.minimum(xp.count_nonzero(below <= uniform, axis=0), chances.shape[0] - 1), flow
+        return xp.minimum(xp.count_nonzero(below <= uniform, axis=0), probabilities.shape[0] - 1), flow
 
     def split(self, points: Points, flow: Array, shares: Sequence[Array], key: str) -> list[tuple[Points, Array]]:
         backend = self.backend
@@ -63,7 +64,7 @@ class _Walk:
             flow, taken
         )
 
-    def regrid(self, scope: Scope, points: Points, flow: Array, layout: Layout) -> tuple[Points, Array]:
+    def regrid(self, scope: Scope, points: Points, flow: Array, layout: TensorGrid) -> tuple[Points, Array]:
         return points, flow
 
     def record(self, stage: Stage, perch: str, points: Points, flow: Array) -> Array:
@@ -90,8 +91,8 @@ class _Walk:
             absent = backend.full((self._agents * (scope.size or 1),), 1.0)
             for _, _, flow in parts:
                 absent = backend.put(absent, flow, backend.full(tuple(flow.shape), 0.0))
-            points, chances = newborns(self.period, scope)
-            born = Start(stage, points, backend.expand(chances, joint_shape(chances, *points.values())))
+            points, probabilities = newborns(self.period, scope)
+            born = Start(stage, points, backend.expand(probabilities, joint_shape(probabilities, *points.values())))
             parts += [
                 (key, *self._some(x, flow, backend.gather(absent, flow) > 0)) for key, x, flow in self.sample([born])
             ]

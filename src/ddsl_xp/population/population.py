@@ -10,16 +10,16 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from ddsl_xp.backends import Array, adopt
-from ddsl_xp.calculus.scope import MEMBER, Points, Scope
 from ddsl_xp.errors import ModelWarning, suggestion
+from ddsl_xp.evaluation.grids import Axis, TensorGrid
+from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
+from ddsl_xp.evaluation.transition import level
+from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.fixed_point import Convergence
-from ddsl_xp.language.documents import normal
 from ddsl_xp.model.structure import FiniteSet, Stage, Variable
+from ddsl_xp.model.syntax import normal
 from ddsl_xp.population.circuit import Circuit, Record
-from ddsl_xp.solvers.layout import Axis, Layout
-from ddsl_xp.solvers.node import CONSTRAINED
-from ddsl_xp.solvers.period import Period
-from ddsl_xp.solvers.transition import level
+from ddsl_xp.solvers.base import CONSTRAINED
 
 if TYPE_CHECKING:
     import xarray
@@ -227,7 +227,7 @@ class Population:
         elif variable is None:
             nodes = backend.as_real(backend.arange(len(first.branches)))
         elif isinstance(variable.space, FiniteSet) or variable.grid:
-            nodes = backend.asarray(Layout([Axis(variable)]).coordinates(scope)[variable.name])
+            nodes = backend.asarray(TensorGrid([Axis(variable)]).coordinates(scope)[variable.name])
         else:
             held = backend.to_host(values)[backend.to_host(shares) > 0]
             low, high = (held.min(), held.max()) if held.size else (0.0, 1.0)

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 
 from ddsl_xp.backends import Array
 from ddsl_xp.errors import ConvergenceError, ModelError, ModelWarning
+from ddsl_xp.induction.infinite import adjoint_solver, max_iterations, tolerance
 from ddsl_xp.kernels.fixed_point import fixed_point
 from ddsl_xp.population.circuit import Circuit
 from ddsl_xp.population.cohort import NEGLIGIBLE, Faults
 from ddsl_xp.population.law import LawOfMotion
 from ddsl_xp.population.population import Population, Start
-from ddsl_xp.solvers.infinite import adjoint_solver, max_iterations, tolerance
 
 if TYPE_CHECKING:
     from ddsl_xp.results.solution import Solution

@@ -9,12 +9,13 @@ from dataclasses import replace
 import sympy as sp
 
 from ddsl_xp.errors import ModelError, suggestion
-from ddsl_xp.language.documents import Node
-from ddsl_xp.language.grammar import Line, Tree, expression
 from ddsl_xp.model.numbers import Recipe
 from ddsl_xp.model.structure import Demography, FiniteSet, Phase, Stage, Structure
+from ddsl_xp.model.syntax import Line, Tree
 from ddsl_xp.reading.connections import Connections
+from ddsl_xp.reading.documents import Node
 from ddsl_xp.reading.equations import Context, read_functions
+from ddsl_xp.reading.grammar import expression
 from ddsl_xp.reading.methods import apply_methods
 from ddsl_xp.reading.sources import Sources, stage_keys
 from ddsl_xp.reading.spaces import number

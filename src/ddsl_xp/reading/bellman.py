@@ -9,8 +9,8 @@ from dataclasses import replace
 import sympy as sp
 
 from ddsl_xp.errors import ModelError, Where, suggestion
-from ddsl_xp.language.grammar import Line, Tree
 from ddsl_xp.model.symbols import DECISION_VALUE, Expect, continuation
+from ddsl_xp.model.syntax import Line, Tree
 from ddsl_xp.reading.equations import Context, Translation, perch_of
 
 

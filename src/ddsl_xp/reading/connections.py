@@ -11,10 +11,11 @@ from collections.abc import Mapping, Sequence
 import sympy as sp
 
 from ddsl_xp.errors import ModelError, ModelWarning, suggestion
-from ddsl_xp.language.documents import Node
-from ddsl_xp.language.grammar import Line, Tree, expression
 from ddsl_xp.model.numbers import Recipe
 from ddsl_xp.model.structure import FiniteSet, Interval, Phase, Stage, Variable
+from ddsl_xp.model.syntax import Line, Tree
+from ddsl_xp.reading.documents import Node
+from ddsl_xp.reading.grammar import expression
 from ddsl_xp.reading.spaces import INDEX, number
 
 _SAME, _DERIVED = 0.01, 1.0

@@ -9,12 +9,13 @@ from dataclasses import replace
 import sympy as sp
 
 from ddsl_xp.errors import ModelError
-from ddsl_xp.language.documents import Node
-from ddsl_xp.language.grammar import Line, Tree, statements
 from ddsl_xp.model.structure import Declared, FiniteSet, Stage, Variable
 from ddsl_xp.model.symbols import marginal, variable
+from ddsl_xp.model.syntax import Line, Tree
 from ddsl_xp.reading.bellman import operator
+from ddsl_xp.reading.documents import Node
 from ddsl_xp.reading.equations import Context, Translation
+from ddsl_xp.reading.grammar import statements
 
 LABELS = ("InvEuler", "Euler", "MarginalBellman", "ShadowBellman", "cntn_to_dcsn_transition")
 

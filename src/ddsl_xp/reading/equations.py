@@ -12,8 +12,6 @@ from typing import Any
 import sympy as sp
 
 from ddsl_xp.errors import ModelError, Where, suggestion
-from ddsl_xp.language.documents import Node
-from ddsl_xp.language.grammar import Line, Tree, parse, plain
 from ddsl_xp.model.symbols import (
     PERIOD,
     Element,
@@ -25,6 +23,9 @@ from ddsl_xp.model.symbols import (
     Parameter,
     parameter,
 )
+from ddsl_xp.model.syntax import Line, Tree
+from ddsl_xp.reading.documents import Node
+from ddsl_xp.reading.grammar import parse, plain
 
 MAX_TERMS = 5000
 """In one equation, with its definitions and functions written out."""

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from ddsl_xp.errors import ModelError, suggestion
-from ddsl_xp.language.documents import Reader
-from ddsl_xp.language.files import Files
 from ddsl_xp.model.model import Model, Origin
 from ddsl_xp.model.numbers import Recipe
 from ddsl_xp.model.structure import Structure
 from ddsl_xp.reading.assembly import assemble
+from ddsl_xp.reading.documents import Reader
+from ddsl_xp.reading.files import Files
 from ddsl_xp.reading.sources import gather, locate
 
 _PACKAGE = Path(__file__).resolve().parents[1]

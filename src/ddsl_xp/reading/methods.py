@@ -8,10 +8,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from ddsl_xp.errors import ModelError, suggestion
-from ddsl_xp.language.documents import Node
-from ddsl_xp.language.grammar import Line, expression
 from ddsl_xp.model.numbers import Recipe
 from ddsl_xp.model.structure import Interval, Shock, Stage, Variable
+from ddsl_xp.model.syntax import Line
+from ddsl_xp.reading.documents import Node
+from ddsl_xp.reading.grammar import expression
 from ddsl_xp.reading.sources import SHARED_METHODS
 from ddsl_xp.reading.spaces import number
 from ddsl_xp.reading.stages import mover_key

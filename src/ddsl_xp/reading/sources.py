@@ -6,8 +6,8 @@ import posixpath
 from dataclasses import dataclass, field
 
 from ddsl_xp.errors import ModelError, Where, suggestion
-from ddsl_xp.language.documents import Node, Reader
-from ddsl_xp.language.files import beside
+from ddsl_xp.reading.documents import Node, Reader
+from ddsl_xp.reading.files import beside
 
 FORMAT = 1
 SHARED_METHODS = "methodization.yml"

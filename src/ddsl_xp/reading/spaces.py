@@ -10,12 +10,13 @@ from typing import NamedTuple
 import sympy as sp
 
 from ddsl_xp.errors import ModelError, Where, suggestion
-from ddsl_xp.language.documents import Node
-from ddsl_xp.language.grammar import Line, Tree, expression, parse, plain
 from ddsl_xp.model.numbers import Distribution, Domain, Recipe
 from ddsl_xp.model.processes import RULES
 from ddsl_xp.model.structure import FiniteSet, Interval
+from ddsl_xp.model.syntax import Line, Tree
+from ddsl_xp.reading.documents import Node
 from ddsl_xp.reading.equations import Context
+from ddsl_xp.reading.grammar import expression, parse, plain
 
 INDEX = FiniteSet("Z+")
 """The states of a Markov chain, until the connections show which chain."""

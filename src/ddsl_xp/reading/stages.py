@@ -9,14 +9,15 @@ from dataclasses import replace
 import sympy as sp
 
 from ddsl_xp.errors import ModelError, Where, suggestion
-from ddsl_xp.language.documents import Node
-from ddsl_xp.language.grammar import Line, Tree, statements
 from ddsl_xp.model.numbers import Recipe
 from ddsl_xp.model.structure import Branch, Declared, FiniteSet, Interval, Shock, Stage, Variable
 from ddsl_xp.model.symbols import DECISION_VALUE, Expect, continuation, variable
+from ddsl_xp.model.syntax import Line, Tree
 from ddsl_xp.reading.bellman import Values, expectations, operator, require_averaged, split_block
 from ddsl_xp.reading.declared import LABELS, declared_derivatives, read_declared
+from ddsl_xp.reading.documents import Node
 from ddsl_xp.reading.equations import CONSTANTS, Context, Function, perch_of, read_functions
+from ddsl_xp.reading.grammar import statements
 from ddsl_xp.reading.spaces import INDEX, Declaration, Spaces, index_set
 
 _KEYS = ("name", "description", "kind", "branch_control", "symbols", "equations", "dolo_plus")
@@ -386,13 +387,13 @@ class StageReader:
             raise ModelError("the maximum takes one expression, unless the agent picks a branch", line.where)
         if any(labels):
             branches = {
-                label: replace(branches[label], chance=x)
-                for label, x in _chances(objectives[0], labels, line.where).items()
+                label: replace(branches[label], probability=x)
+                for label, x in _probabilities(objectives[0], labels, line.where).items()
             }
         return replace(stage, controls=controls, objectives=tuple(objectives), branches=branches)
 
 
-def _chances(objective: sp.Expr, labels: list[str], where: Where) -> dict[str, sp.Expr]:
+def _probabilities(objective: sp.Expr, labels: list[str], where: Where) -> dict[str, sp.Expr]:
     """The weight of each branch's value, without a factor such as the discount factor that all of them share."""
     flat = objective.replace(Expect, lambda x: x)
     weights = [sp.diff(flat, continuation(label)) for label in labels]

@@ -8,8 +8,8 @@ from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
 from ddsl_xp.errors import ModelError, Where, suggestion
-from ddsl_xp.language.documents import Node
 from ddsl_xp.model.structure import Link, Phase, Stage
+from ddsl_xp.reading.documents import Node
 
 Exit = tuple[str, str]
 

@@ -13,8 +13,8 @@ from ddsl_xp.extras import optional
 from ddsl_xp.model.structure import FiniteSet
 from ddsl_xp.population.circuit import Lottery
 from ddsl_xp.population.population import chosen_stages
+from ddsl_xp.results import queries
 from ddsl_xp.results.atomic import replacing
-from ddsl_xp.solvers import queries
 
 if TYPE_CHECKING:
     import pandas

@@ -13,13 +13,13 @@ import numpy as np
 
 from ddsl_xp.backends import Array
 from ddsl_xp.errors import suggestion
+from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.fixed_point import Convergence
-from ddsl_xp.language.documents import normal
 from ddsl_xp.model.model import Model
 from ddsl_xp.model.structure import Stage
-from ddsl_xp.solvers import queries
+from ddsl_xp.model.syntax import normal
+from ddsl_xp.results import queries
 from ddsl_xp.solvers.egm import Egm
-from ddsl_xp.solvers.period import Period
 
 if TYPE_CHECKING:
     import xarray
@@ -91,7 +91,7 @@ class Solution:
         return lambda **states: queries.policy(period, found, name, states)
 
     def probabilities(self, stage: str, name: str, t: int = 0) -> Callable[..., Array]:
-        """The chance of each option of a discrete choice, along a new last axis."""
+        """The probability of each option of a discrete choice, along a new last axis."""
         period, found = self._stage(stage, t)
         control = queries.discrete_choice(period, found, normal(name)).control
         return lambda **states: queries.probabilities(period, found, control, states)

@@ -13,14 +13,14 @@ import numpy as np
 
 from ddsl_xp.backends import get_backend, to_host
 from ddsl_xp.errors import ModelError
+from ddsl_xp.evaluation.scope import scope_for
+from ddsl_xp.induction.backward import schedule
+from ddsl_xp.induction.period import Period, Tables
+from ddsl_xp.induction.plan import plan_for
 from ddsl_xp.kernels.fixed_point import Convergence
 from ddsl_xp.reading.loading import from_document, to_document
 from ddsl_xp.results.atomic import replacing
 from ddsl_xp.results.solution import Solution
-from ddsl_xp.solvers.backward import schedule
-from ddsl_xp.solvers.period import Period, Tables
-from ddsl_xp.solvers.plan import plan_for
-from ddsl_xp.solving import scope_for
 
 KIND, VERSION = "ddsl-xp solution", 1
 

@@ -1,1 +1,1 @@
-"""One file for each method, with its backward step and its forward law, and the iteration over periods."""
+"""One file or folder for each method, with its backward step and its forward law."""

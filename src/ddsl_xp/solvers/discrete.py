@@ -8,14 +8,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from ddsl_xp.backends import Array, joint_shape
-from ddsl_xp.calculus.formula import Formula
-from ddsl_xp.calculus.scope import Points, Scope
+from ddsl_xp.evaluation.formula import Formula
+from ddsl_xp.evaluation.points import depth
+from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.induction.period import Period
 from ddsl_xp.model.structure import Stage
-from ddsl_xp.solvers.node import FEASIBLE, Carrier, Names, Node, depth
-from ddsl_xp.solvers.period import Period
+from ddsl_xp.solvers.base import FEASIBLE, Households, Names, Solver
 
 
-class Discrete(Node):
+class DiscreteChoice(Solver):
     """The best of several options, or with taste shocks of scale `s`, `s * log(sum(exp(V / s)))`."""
 
     def __init__(self, stage: Stage, control: str) -> None:
@@ -27,7 +28,7 @@ class Discrete(Node):
         """The value of each option, and its derivatives, with the options on a new leading axis."""
 
     @abstractmethod
-    def given(self, option: int) -> Node:
+    def given(self, option: int) -> Solver:
         """What is decided once this option is taken."""
 
     def is_hard(self, scope: Scope, every_member: bool = True) -> bool:
@@ -40,7 +41,7 @@ class Discrete(Node):
         return self._scale is None or scope.keep((self, scope.t, every_member), decide)
 
     def smoothed(self, scope: Scope, points: Points, values: Array) -> tuple[Array, Array]:
-        """The expected maximum of the options' values, and the chance of each."""
+        """The expected maximum of the options' values, and the probability of each."""
         backend, xp = scope.backend, scope.backend.xp
         top, first = backend.best(backend.detach(values))
         certain = backend.as_real(first == scope.counting(values.shape[0], values.ndim - 1))
@@ -55,16 +56,18 @@ class Discrete(Node):
         hard = xp.sum(xp.where(certain > 0, values, 0.0), axis=0)
         return xp.where(soft, top + scale * xp.log(total), hard), weights / total
 
-    def chances(self, period: Period, points: Points) -> tuple[Array, Array]:
-        """The chance of each option, on a new leading axis, and where any option is feasible."""
-        value, chances = self.smoothed(period.scope, points, self.options(period, points)[0])
-        return chances, value > -math.inf
+    def probabilities(self, period: Period, points: Points) -> tuple[Array, Array]:
+        """The probability of each option, on a new leading axis, and where any option is feasible."""
+        value, probabilities = self.smoothed(period.scope, points, self.options(period, points)[0])
+        return probabilities, value > -math.inf
 
     def _expected(self, period: Period, points: Points, wrt: Names) -> list[Array]:
         backend = period.scope.backend
         values, *slopes = self.options(period, points, wrt)
-        value, chances = self.smoothed(period.scope, points, values)
-        weighted = [backend.xp.where(chances > 0, backend.multiply(chances, slope), 0.0) for slope in slopes]
+        value, probabilities = self.smoothed(period.scope, points, values)
+        weighted = [
+            backend.xp.where(probabilities > 0, backend.multiply(probabilities, slope), 0.0) for slope in slopes
+        ]
         return [value, *(backend.xp.sum(each, axis=0) for each in weighted)]
 
     def _best(self, period: Period, points: Points) -> tuple[Array, Array]:
@@ -79,14 +82,14 @@ class Discrete(Node):
         return option, value > -math.inf
 
 
-class Pick(Discrete):
+class FiniteChoice(DiscreteChoice):
     """A control in a finite set. All options are ranked at once, and only the winner is differentiated."""
 
-    def __init__(self, stage: Stage, control: str, members: str, child: Node) -> None:
+    def __init__(self, stage: Stage, control: str, members: str, child: Solver) -> None:
         super().__init__(stage, control)
         self.members, self.child = members, child
 
-    def given(self, option: int) -> Node:
+    def given(self, option: int) -> Solver:
         return self.child
 
     def options(self, period: Period, points: Points, wrt: Names = ()) -> list[Array]:
@@ -107,26 +110,26 @@ class Pick(Discrete):
         option = points[self.control] if self.control in points else self._best(period, points)[1]
         return {self.control: option, **self.child.choose(period, {**points, self.control: option})}
 
-    def forward(self, period: Period, points: Points, flow: Any, carrier: Carrier) -> None:
+    def forward(self, period: Period, points: Points, flow: Any, households: Households) -> None:
         if self.is_hard(period.scope):
             option, feasible = self._taken(period, points)
         else:
-            chances, feasible = self.chances(period, points)
-            option, flow = carrier.draw(points, flow, chances, f"{self.stage.key}.{self.control}")
-        self.child.forward(period, {**points, self.control: option, FEASIBLE: feasible}, flow, carrier)
+            probabilities, feasible = self.probabilities(period, points)
+            option, flow = households.draw(points, flow, probabilities, f"{self.stage.key}.{self.control}")
+        self.child.forward(period, {**points, self.control: option, FEASIBLE: feasible}, flow, households)
 
     def fan_out(self, period: Period) -> int:
         return period.scope.set(self.members).shape[0] * self.child.fan_out(period)
 
 
-class Fork(Discrete):
+class BranchChoice(DiscreteChoice):
     """The agent's choice of a branch."""
 
-    def __init__(self, stage: Stage, control: str, children: Sequence[Node]) -> None:
+    def __init__(self, stage: Stage, control: str, children: Sequence[Solver]) -> None:
         super().__init__(stage, control)
         self.children = children
 
-    def given(self, option: int) -> Node:
+    def given(self, option: int) -> Solver:
         return self.children[option]
 
     def options(self, period: Period, points: Points, wrt: Names = ()) -> list[Array]:
@@ -156,18 +159,18 @@ class Fork(Discrete):
                 chosen[name] = xp.where(branch == i, x, chosen.get(name, xp.zeros_like(x)))
         return {self.control: branch, **chosen}
 
-    def forward(self, period: Period, points: Points, flow: Any, carrier: Carrier) -> None:
+    def forward(self, period: Period, points: Points, flow: Any, households: Households) -> None:
         scope = period.scope
         if self.is_hard(scope):
             branch, feasible = self._taken(period, points)
             shares = [scope.backend.as_real(branch == i) for i in range(len(self.children))]
         else:
-            chances, feasible = self.chances(period, points)
-            shares = [chances[i, ...] for i in range(len(self.children))]
-        parts = carrier.split({**points, FEASIBLE: feasible}, flow, shares, f"{self.stage.key}.{self.control}")
+            probabilities, feasible = self.probabilities(period, points)
+            shares = [probabilities[i, ...] for i in range(len(self.children))]
+        parts = households.split({**points, FEASIBLE: feasible}, flow, shares, f"{self.stage.key}.{self.control}")
         for i, (child, (own, part)) in enumerate(zip(self.children, parts, strict=True)):
             if part is not None:
-                child.forward(period, {**own, self.control: scope.backend.indices(i)}, part, carrier)
+                child.forward(period, {**own, self.control: scope.backend.indices(i)}, part, households)
 
     def fan_out(self, period: Period) -> int:
         return max(child.fan_out(period) for child in self.children)

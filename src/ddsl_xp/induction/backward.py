@@ -6,14 +6,14 @@ import math
 import os
 from collections.abc import Callable, Collection, Iterator
 
-from ddsl_xp.calculus.scope import Scope
 from ddsl_xp.errors import ModelError
+from ddsl_xp.evaluation.scope import Scope
+from ddsl_xp.induction.infinite import solve_infinite
+from ddsl_xp.induction.period import Period, Tables
+from ddsl_xp.induction.plan import Plan
 from ddsl_xp.kernels.fixed_point import Convergence
 from ddsl_xp.model.structure import Phase
 from ddsl_xp.solvers.egm import Egm
-from ddsl_xp.solvers.infinite import solve_infinite
-from ddsl_xp.solvers.period import Period, Tables
-from ddsl_xp.solvers.plan import Plan
 
 Report = Callable[[int, float], None]
 

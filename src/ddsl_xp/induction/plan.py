@@ -22,17 +22,17 @@ from ddsl_xp.calculus.budget import (
 )
 from ddsl_xp.calculus.powers import with_log_limits
 from ddsl_xp.errors import ModelError
+from ddsl_xp.evaluation.bounds import interval
+from ddsl_xp.evaluation.grids import Axis, TensorGrid
+from ddsl_xp.evaluation.transition import Transition
 from ddsl_xp.model.structure import Branch, FiniteSet, Interval, Phase, Stage, Structure, Variable
 from ddsl_xp.model.symbols import DECISION_VALUE, Larger, Step, continuation
-from ddsl_xp.solvers.bounds import interval
-from ddsl_xp.solvers.discrete import Discrete, Fork, Pick
+from ddsl_xp.solvers.base import GridSolver, Solver
+from ddsl_xp.solvers.discrete import BranchChoice, DiscreteChoice, FiniteChoice
 from ddsl_xp.solvers.egm import Egm
-from ddsl_xp.solvers.layout import Axis, Layout
-from ddsl_xp.solvers.move import Move, Way
-from ddsl_xp.solvers.node import Node, Tabulating
+from ddsl_xp.solvers.expectation import Expectation, Successor
+from ddsl_xp.solvers.interpolated import StoredEntry
 from ddsl_xp.solvers.search import Limits, Search
-from ddsl_xp.solvers.surface import StoredEntry
-from ddsl_xp.solvers.transition import Transition
 
 _PLANS: WeakKeyDictionary[Structure, dict[tuple, Plan]] = WeakKeyDictionary()
 
@@ -51,7 +51,7 @@ class Plan:
     def __init__(self, structure: Structure, unsuitable: dict[str, str]) -> None:
         self.stages, self.phases, self.demography = structure.stages, structure.phases, structure.demography
         self.unsuitable = unsuitable
-        self._layouts: dict[tuple[Variable, ...], Layout] = {}
+        self._layouts: dict[tuple[Variable, ...], TensorGrid] = {}
         jumping = next((key for key, stage in self.stages.items() if _has_jump(stage, structure)), None)
         self.has_jumps = jumping is not None
         why_not = dict.fromkeys(
@@ -79,17 +79,17 @@ class Plan:
         self.is_smooth = not self.choices and not self.may_fold
         """Whether the model has neither a discrete choice nor a kink, from which several peaks could come."""
 
-    def layout(self, variables: Mapping[str, Variable]) -> Layout:
+    def layout(self, variables: Mapping[str, Variable]) -> TensorGrid:
         """The grid on which a population of these variables is held."""
         key = tuple(variables.values())
-        return self._layouts.get(key) or self._layouts.setdefault(key, Layout(map(Axis, key)))
+        return self._layouts.get(key) or self._layouts.setdefault(key, TensorGrid(map(Axis, key)))
 
-    def label(self, node: Tabulating) -> str:
+    def label(self, node: GridSolver) -> str:
         """A table's name in a saved solution."""
         own = self.solvers[node.stage.key]
         return f"{node.stage.key}/{own.index(node) if node in own else 'entry'}"
 
-    def order(self, phase: Phase) -> list[Tabulating]:
+    def order(self, phase: Phase) -> list[GridSolver]:
         """A period's tables, each after those that it needs."""
         entries = [self.stored_entries[key] for key in phase.entries if key in self.stored_entries]
         return [*(node for key in reversed(phase.stages) for node in self.solvers[key]), *entries]
@@ -127,32 +127,34 @@ class _Lowering:
         self.why_not_egm = "the model asks for it" if stage.method == "vfi" else why_not_egm
         self.finite = stage.finite()
         self.methods: list[str] = []
-        self.tabulating: list[Tabulating] = []
-        self.discrete: list[Discrete] = []
-        self.decision: Node
+        self.tabulating: list[GridSolver] = []
+        self.discrete: list[DiscreteChoice] = []
+        self.decision: Solver
         if stage.branch_control is None:
             self.decision = self._option(stage.objectives[0], stage.branches)
         else:
             pairs = zip(stage.objectives, stage.branches.items(), strict=True)
             children = [self._option(objective, {label: branch}) for objective, (label, branch) in pairs]
-            self.decision = self._noted(Fork(stage, stage.branch_control, children), f"branch `{stage.branch_control}`")
+            self.decision = self._noted(
+                BranchChoice(stage, stage.branch_control, children), f"branch `{stage.branch_control}`"
+            )
         self.methods = list(dict.fromkeys(reversed(self.methods))) or ["no choice: composed with what follows"]
-        way = Way(DECISION_VALUE, Transition(stage.states, stage.arrival, self.finite), decision=self.decision)
+        way = Successor(DECISION_VALUE, Transition(stage.states, stage.arrival, self.finite), decision=self.decision)
         value = with_log_limits(stage.arrival_value)
-        self.arrival = Move(stage, stage.arrival_shocks, [way], value, self.finite, arrives=True)
+        self.arrival = Expectation(stage, stage.arrival_shocks, [way], value, self.finite, arrives=True)
 
-    def terminal(self, value: sp.Expr) -> Move:
+    def terminal(self, value: sp.Expr) -> Expectation:
         value = with_log_limits(sp.S(value))
         prestates = [v.symbol for v in self.stage.prestates.values()]
-        return Move(self.stage, (), (), value, self.finite, domain(value, prestates))
+        return Expectation(self.stage, (), (), value, self.finite, domain(value, prestates))
 
-    def _noted(self, node: Discrete, what: str) -> Discrete:
+    def _noted(self, node: DiscreteChoice, what: str) -> DiscreteChoice:
         self.discrete.append(node)
         how = "every option is valued" if self.stage.taste_scale is None else "logit over every option"
         self.methods.append(f"discrete choice of {what}: {how}")
         return node
 
-    def _option(self, objective: sp.Expr, branches: Mapping[str, Branch]) -> Node:
+    def _option(self, objective: sp.Expr, branches: Mapping[str, Branch]) -> Solver:
         stage = self.stage
         written = {v.symbol: b.transition[name] for b in branches.values() for name, v in b.poststates.items()}
         objective = with_log_limits(sp.S(objective)).xreplace(written)
@@ -166,11 +168,11 @@ class _Lowering:
         finite = [v for v in controls if isinstance(v.space, FiniteSet)]
         node = self._continuous(choice, [v for v in controls if v not in finite], [*stage.states.values(), *finite])
         for control in reversed(finite):
-            pick = Pick(stage, control.symbol.name, self.finite[control.symbol.name], node)
+            pick = FiniteChoice(stage, control.symbol.name, self.finite[control.symbol.name], node)
             node = self._noted(pick, f"`{control.name}`")
         return node
 
-    def _move(self, choice: Choice, strict: bool = False, settled: Sequence[sp.Expr] = ()) -> Move:
+    def _move(self, choice: Choice, strict: bool = False, settled: Sequence[sp.Expr] = ()) -> Expectation:
         """`settled` are conditions that hold already. With `strict`, the open end of a space is infeasible."""
         ways, chosen = [], [v.symbol for v in self.stage.controls.values()]
         for label, branch in choice.branches.items():
@@ -179,13 +181,13 @@ class _Lowering:
             pairs = zip(poststate_conditions(branch), opens, strict=True)
             conditions = [(x, is_open and strict) for x, is_open in pairs if x not in settled]
             transition = Transition(branch.poststates, branch.transition, self.finite, conditions, chosen)
-            ways.append(Way(continuation(label), transition, label, chance=branch.chance))
+            ways.append(Successor(continuation(label), transition, label, probability=branch.probability))
         used = variables_in(choice.objective, *(x for b in choice.branches.values() for x in b.transition.values()))
         shocks = [s for s in self.stage.decision_shocks if any(v.symbol in used for v in s.variables)]
         conditions_left = [x for x in choice.conditions if x not in settled]
-        return Move(self.stage, shocks, ways, choice.objective, self.finite, conditions_left)
+        return Expectation(self.stage, shocks, ways, choice.objective, self.finite, conditions_left)
 
-    def _continuous(self, choice: Choice, controls: list[Variable], given: list[Variable]) -> Node:
+    def _continuous(self, choice: Choice, controls: list[Variable], given: list[Variable]) -> Solver:
         stage = self.stage
         if not controls:
             return self._move(choice, strict=bool(stage.controls or stage.branch_control))
@@ -212,7 +214,7 @@ class _Lowering:
                 f"({reasons[-1]}), and a search takes one; choose them in separate stages",
                 stage.where,
             )
-        lines = [x for b in choice.branches.values() if b.chance is None for x in poststate_conditions(b)]
+        lines = [x for b in choice.branches.values() if b.probability is None for x in poststate_conditions(b)]
         lines = self._lines([*choice.conditions, *lines], controls[0], choice)
         moved = [x for b in choice.branches.values() for x in b.transition.values() if x.has(controls[0].symbol)]
         budget = moved[0] if len(moved) == 1 and not variables_in(moved[0]) & choice.shocks else None
@@ -268,7 +270,7 @@ class _Lowering:
         control: Variable,
         lines: list[sp.Expr],
         budget: sp.Expr | None,
-        child: Node,
+        child: Solver,
         choice: Choice,
         given: list[Variable],
     ) -> Search:

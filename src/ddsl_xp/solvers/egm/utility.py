@@ -11,18 +11,18 @@ import sympy as sp
 from ddsl_xp.backends import Array, Backend
 from ddsl_xp.calculus.algebra import affine, derivative, hoist, invert
 from ddsl_xp.calculus.budget import SPENDING, Budget, space_conditions
-from ddsl_xp.calculus.formula import Formula
 from ddsl_xp.calculus.powers import tidy
-from ddsl_xp.calculus.scope import MEMBER, Points, Scope
 from ddsl_xp.errors import Where
+from ddsl_xp.evaluation.bounds import interval, within
+from ddsl_xp.evaluation.formula import Formula
+from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.kernels.roots import falling_root, with_gradient
 from ddsl_xp.model.symbols import PERIOD
-from ddsl_xp.solvers.bounds import interval, within
 
 _TARGET = sp.Symbol("marginal[egm]", real=True)
 
 
-class Taken(Mapping[str, Array]):
+class RowTerms(Mapping[str, Array]):
     """Arrays with one entry for each row of a table, gathered at some rows when first read."""
 
     def __init__(self, backend: Backend, arrays: Points, row: Array) -> None:
@@ -42,7 +42,7 @@ class Taken(Mapping[str, Array]):
         return len(self._arrays)
 
 
-class Reward:
+class Utility:
     """The reward of one control. Methods take `terms`: what `prepare` gives for the points at hand."""
 
     def __init__(self, budget: Budget, finite: Mapping[str, str], passive: Sequence[sp.Symbol], where: Where) -> None:
@@ -98,7 +98,7 @@ class Reward:
     def inverse(self, scope: Scope, terms: Points, marginal: Array, cap: float) -> Array:
         """The spending, within its limits, at which the marginal reward is `marginal`."""
         backend, xp = scope.backend, scope.backend.xp
-        low, high = Reward.limits(self, scope, terms, cap)
+        low, high = Utility.limits(self, scope, terms, cap)
         if not self._satiable and backend.any(marginal <= 0):
             marginal = xp.where(marginal <= 0, 0.0, marginal)
         if self.closed_form:
@@ -109,7 +109,7 @@ class Reward:
         wanted = backend.log(marginal)
 
         def excess(x: Array) -> Array:
-            return backend.log(Reward.marginal(self, scope, terms, low + xp.exp(x))) - wanted
+            return backend.log(Utility.marginal(self, scope, terms, low + xp.exp(x))) - wanted
 
         top = backend.detach(xp.log(high - low))
         bottom = top + 2 * math.log(backend.eps) - math.log(1e6)
@@ -120,16 +120,16 @@ class Reward:
     def is_concave(self, scope: Scope, terms: Points, span: float, cap: float) -> bool:
         """Whether the marginal reward falls, at a spread of amounts. `terms` have a last axis of length 1."""
         backend = scope.backend
-        low, high = Reward.limits(self, scope, terms, cap)
+        low, high = Utility.limits(self, scope, terms, cap)
         low = backend.xp.maximum(low, -span)
         shares = backend.asarray([2.0**-k for k in range(12, 0, -1)])
-        slopes = Reward.marginal(self, scope, terms, low + (backend.xp.minimum(high, low + span) - low) * shares)
+        slopes = Utility.marginal(self, scope, terms, low + (backend.xp.minimum(high, low + span) - low) * shares)
         slopes = backend.expand(slopes, (*slopes.shape[:-1], 12))
         held = backend.xp.isfinite(slopes[..., 1:]) & (slopes[..., 1:] != 0)
         return not backend.any(held & (slopes[..., 1:] >= slopes[..., :-1]))
 
 
-class SharedReward(Reward):
+class JointUtility(Utility):
     """The reward of two controls with one budget, as a function of what they cost together.
 
     The second control, such as hours, solves its own first-order condition at each point, corners included.
@@ -176,12 +176,12 @@ class SharedReward(Reward):
     def _split(self, scope: Scope, terms: Points, spending: Array) -> tuple[Points, Array]:
         """The terms with the best second control at this net spending, and the first control's spending."""
         xp = scope.backend.xp
-        least = Reward.limits(self, scope, terms, math.inf)[0]
+        least = Utility.limits(self, scope, terms, math.inf)[0]
 
         def gain(second: Array) -> Array:
             both, gross = self._with(terms, second), spending + self._income(scope, terms, second)
             direct, pay = self._at("trade", scope, both, gross)
-            net = scope.backend.divide(direct, Reward.marginal(self, scope, both, gross)) + pay
+            net = scope.backend.divide(direct, Utility.marginal(self, scope, both, gross)) + pay
             return xp.where(gross > least, net, xp.sign(scope.backend.detach(pay)) * math.inf)
 
         second = self._solve(scope, terms, gain)
@@ -209,7 +209,7 @@ class SharedReward(Reward):
     def inverse(self, scope: Scope, terms: Points, marginal: Array, cap: float) -> Array:
         def gain(second: Array) -> Array:
             both = self._with(terms, second)
-            direct, pay = self._at("trade", scope, both, Reward.inverse(self, scope, both, marginal, cap))
+            direct, pay = self._at("trade", scope, both, Utility.inverse(self, scope, both, marginal, cap))
             return scope.backend.xp.where(marginal == math.inf, pay, direct + scope.backend.multiply(marginal, pay))
 
         second = self._solve(scope, terms, gain)
@@ -226,7 +226,7 @@ class SharedReward(Reward):
         for spending in (0.01 * span, 0.3 * span):
             both, gross = self._with(terms, second), spending + self._income(scope, terms, second)
             direct, pay = self._at("trade", scope, both, gross)
-            gain = xp.where(gross > 0, direct + Reward.marginal(self, scope, both, gross) * pay, math.nan)
+            gain = xp.where(gross > 0, direct + Utility.marginal(self, scope, both, gross) * pay, math.nan)
             if backend.any((gain[..., :-1] < 0) & (gain[..., 1:] > 0)):
                 return False
         return True

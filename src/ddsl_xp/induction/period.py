@@ -9,13 +9,13 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from ddsl_xp.backends import Array
-from ddsl_xp.calculus.scope import Points, Scope
+from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.kernels.blocks import blockwise
 from ddsl_xp.model.structure import Link, Phase
-from ddsl_xp.solvers.node import Names, Node, State, Tabulating
+from ddsl_xp.solvers.base import GridSolver, Names, Solver, State
 
 if TYPE_CHECKING:
-    from ddsl_xp.solvers.plan import Plan
+    from ddsl_xp.induction.plan import Plan
 
 KEPT_NODES = 3_000_000
 """Tables are rebuilt from their states on demand. The most recent stay, up to this many grid nodes in all."""
@@ -55,7 +55,7 @@ class Period:
     ) -> None:
         self.plan, self.scope, self.phase, self.links = plan, scope, phase, links or {}
         self._following = following
-        self.states: dict[Tabulating, State] = {}
+        self.states: dict[GridSolver, State] = {}
         self.diagnosing = False
         self._tables, self._token = tables or Tables(), object()
 
@@ -90,7 +90,7 @@ class Period:
         period.states, period._token = self.states, self._token
         return period
 
-    def table(self, node: Tabulating) -> Any:
+    def table(self, node: GridSolver) -> Any:
         scope, state = self.scope, self.states[node]
 
         def build() -> Any:
@@ -105,18 +105,18 @@ class Period:
         for node in self.states:
             self.table(node)
 
-    def entry(self, stage: str, from_last_period: bool = False) -> Node:
+    def entry(self, stage: str, from_last_period: bool = False) -> Solver:
         if self.phase is None:
             return self.plan.terminals[stage]
         if from_last_period and (stored := self.plan.stored_entries.get(stage)) in self.states:
             return stored  # type: ignore[return-value]
         return self.plan.arrivals[stage]
 
-    def target(self, link: Link) -> tuple[Period, Node]:
+    def target(self, link: Link) -> tuple[Period, Solver]:
         period = self.following if link.next_period else self
         return period, period.entry(link.stage, link.next_period)
 
-    def evaluate(self, node: Node, points: Points, wrt: Names = ()) -> list[Array]:
+    def evaluate(self, node: Solver, points: Points, wrt: Names = ()) -> list[Array]:
         """A node's value and derivatives at many points, worked out in blocks."""
         return self.blockwise(lambda part: node.evaluate(self, part, wrt), points, node.fan_out(self))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
@@ -11,19 +10,15 @@ from typing import Any
 import yaml
 
 from ddsl_xp.errors import ModelError, Where, suggestion
-from ddsl_xp.language.files import Files, beside
-from ddsl_xp.language.tables import read_table
+from ddsl_xp.model.syntax import normal
+from ddsl_xp.reading.files import Files, beside
+from ddsl_xp.reading.tables import read_table
 
 MAX_NODES = 2_000_000
 """In all the files of a model, with every alias and include expanded."""
 MAX_NESTING = 40
 MAX_INCLUDES = 1000
 _PARSER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-
-
-def normal(name: str) -> str:
-    """A name as Python reads it, so that look-alike letters such as µ and μ are one."""
-    return unicodedata.normalize("NFKC", name)
 
 
 @dataclass(eq=False)

@@ -11,16 +11,17 @@ import numpy as np
 from ddsl_xp.backends import Array, joint_shape
 from ddsl_xp.calculus.algebra import derivative
 from ddsl_xp.calculus.budget import SAVINGS, Budget
-from ddsl_xp.calculus.formula import Formula
-from ddsl_xp.calculus.scope import Points, Scope
 from ddsl_xp.errors import ModelError, ModelWarning
+from ddsl_xp.evaluation.bounds import Bounds, within
+from ddsl_xp.evaluation.formula import Formula
+from ddsl_xp.evaluation.grids import Axis, TensorGrid
+from ddsl_xp.evaluation.points import refuse_nan
+from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.induction.period import Period
 from ddsl_xp.model.structure import Stage
 from ddsl_xp.model.symbols import PERIOD
-from ddsl_xp.solvers.bounds import Bounds, within
-from ddsl_xp.solvers.layout import Axis, Layout
-from ddsl_xp.solvers.move import Move, refuse_nan
-from ddsl_xp.solvers.node import Names, UnsuitableError
-from ddsl_xp.solvers.period import Period
+from ddsl_xp.solvers.base import Names, UnsuitableError
+from ddsl_xp.solvers.expectation import Expectation
 
 _PROBES = np.concatenate([[1e-9], np.linspace(0, 1, 17)[1:]])
 """Where, between an infeasible level and a feasible one, to look for the edge."""
@@ -32,7 +33,9 @@ class SavingsGrid:
     Every row has the same number of nodes: those outside a row's limits coincide with the limit.
     """
 
-    def __init__(self, stage: Stage, budget: Budget, layout: Layout, future: Move, finite: Mapping[str, str]) -> None:
+    def __init__(
+        self, stage: Stage, budget: Budget, layout: TensorGrid, future: Expectation, finite: Mapping[str, str]
+    ) -> None:
         self.stage, self.budget, self.layout, self.future = stage, budget, layout, future
         self.axis = Axis(budget.poststate, name=SAVINGS.name)
         self.bounds = Bounds(budget.savings_conditions, SAVINGS, finite)

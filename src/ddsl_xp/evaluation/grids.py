@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ddsl_xp.backends import Array, Shape
-from ddsl_xp.calculus.formula import Formula
 from ddsl_xp.calculus.powers import is_constant
-from ddsl_xp.calculus.scope import MEMBER, Points, Scope
 from ddsl_xp.errors import ModelError
+from ddsl_xp.evaluation.formula import Formula
+from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.kernels.interpolation import whole_rows
 from ddsl_xp.model.structure import FiniteSet, Interval, Variable
 from ddsl_xp.model.symbols import PERIOD
@@ -100,7 +100,7 @@ class Corner(NamedTuple):
     """By axis: from this corner to the nearest point within the grid, and from there to the point itself."""
 
 
-class Layout:
+class TensorGrid:
     """The batch, then the finite variables, then the continuous ones, flattened in that order."""
 
     def __init__(self, axes: Iterable[Axis]) -> None:
@@ -173,17 +173,3 @@ def carried(scope: Scope, corner: Corner, value: Array, slopes: dict[str, Array]
         slope = backend.xp.where(backend.xp.isfinite(slopes[name]), slopes[name], 0.0)
         value = value + backend.multiply(slope, inside / 2 + beyond)
     return value
-
-
-def describe(scope: Scope, variables: Iterable[Variable], points: Points, mask: Array) -> str:
-    """The first point at which `mask` holds, for a message."""
-    backend = scope.backend
-    shown = {each.symbol.name: each for each in variables if each.symbol.name in points}
-    hosted = [backend.to_host(x) for x in (mask, *(points[name] for name in shown))]
-    found, *columns = (x.reshape(-1) for x in np.broadcast_arrays(*hosted))
-    parts = []
-    for variable, column in zip(shown.values(), columns, strict=True):
-        x = column[found.argmax()]
-        x = scope.host_set(variable.space.key)[x] if isinstance(variable.space, FiniteSet) else x
-        parts.append(f"{variable.name} = {x:.6g}")
-    return ", ".join(parts) or "every state"

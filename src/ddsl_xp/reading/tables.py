@@ -12,7 +12,7 @@ from tokenize import TokenError
 import numpy as np
 
 from ddsl_xp.errors import ModelError, ModelWarning, Where
-from ddsl_xp.language.files import Files
+from ddsl_xp.reading.files import Files
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?%?")
 _MISSING = re.compile(r"#(N/A|[A-Z/0]+[!?])|(n/?a|nan|null|none|-?inf|-|\.)(?=$|[\s;,|])", re.IGNORECASE)

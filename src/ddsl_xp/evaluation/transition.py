@@ -7,9 +7,9 @@ from collections.abc import Collection, Mapping, Sequence
 import sympy as sp
 
 from ddsl_xp.backends import Array, SortedRows
-from ddsl_xp.calculus.formula import Formula
-from ddsl_xp.calculus.scope import MEMBER, Points, Scope
 from ddsl_xp.errors import ModelError
+from ddsl_xp.evaluation.formula import Formula
+from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.model.structure import FiniteSet, Link, Shock, Stage, Variable
 
 
@@ -114,10 +114,12 @@ def linked(
     return points, renames
 
 
-def shock_chances(scope: Scope, shock: Shock, points: Points, ndim: int) -> Array:
+def shock_probabilities(scope: Scope, shock: Shock, points: Points, ndim: int) -> Array:
     """The probability of each of a shock's nodes, on a leading axis before `ndim` others."""
-    chances = scope.draws(shock)[0]
-    node = scope.counting(chances.shape[-1], ndim)
+    probabilities = scope.draws(shock)[0]
+    node = scope.counting(probabilities.shape[-1], ndim)
     return (
-        chances.at(points, node) if shock.given is None else chances.at(points, points[shock.given.symbol.name], node)
+        probabilities.at(points, node)
+        if shock.given is None
+        else probabilities.at(points, points[shock.given.symbol.name], node)
     )

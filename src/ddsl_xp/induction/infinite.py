@@ -7,13 +7,13 @@ from collections.abc import Callable
 from functools import cache
 
 from ddsl_xp.backends import Array, Backend
-from ddsl_xp.calculus.scope import Scope
 from ddsl_xp.errors import ConvergenceError, ModelError
+from ddsl_xp.evaluation.scope import Scope
+from ddsl_xp.induction.period import Period
+from ddsl_xp.induction.plan import Plan
 from ddsl_xp.kernels.fixed_point import Convergence, fixed_point
 from ddsl_xp.model.structure import Phase
-from ddsl_xp.solvers.node import UnsuitableError
-from ddsl_xp.solvers.period import Period
-from ddsl_xp.solvers.plan import Plan
+from ddsl_xp.solvers.base import UnsuitableError
 
 MAX_ITERATIONS = 20_000
 
@@ -26,7 +26,7 @@ def max_iterations(scope: Scope) -> int:
     return int(scope.setting("max_iter") or MAX_ITERATIONS)
 
 
-class Packing:
+class Unknowns:
     """What a period passes back to the one before, as one finite vector. The rest is taken from `period`."""
 
     def __init__(self, period: Period) -> None:
@@ -103,9 +103,9 @@ def solve_infinite(
     with backend.gradients(False):
         rough = scope.without_gradients()
         first = Period(plan, rough, phase, phase.links, Period(plan, rough)).solve()
-        latest = Packing(first)
+        latest = Unknowns(first)
         if start is not None and start.plan is plan and start.scope.backend is backend:
-            earlier = Packing(start.afresh(rough))
+            earlier = Unknowns(start.afresh(rough))
             latest = earlier if earlier.vector.shape == latest.vector.shape else latest
 
         def step(vector: Array) -> Array | None:
@@ -114,7 +114,7 @@ def solve_infinite(
             if mixed and backend.any((vector * latest.vector < 0) & (latest.whole > 0) & slopes):
                 return None
             try:
-                latest = Packing(step_back(latest.unpack(vector)))
+                latest = Unknowns(step_back(latest.unpack(vector)))
             except (ModelError, UnsuitableError):
                 if mixed:
                     return None
@@ -152,17 +152,17 @@ def solve_infinite(
             raise ConvergenceError("the infinite horizon has no finite value: the future is not discounted", where)
     period = latest.unpack(vector)
     if scope.tracking:
-        recorded = Packing(step_back(period.afresh(scope)))
+        recorded = Unknowns(step_back(period.afresh(scope)))
 
         def again(x: Array) -> Array:
-            return Packing(step_back(recorded.unpack(x))).vector
+            return Unknowns(step_back(recorded.unpack(x))).vector
 
         vector = backend.implicit(again, recorded.vector, adjoint_solver(scope, latest.weights(vector)))
         period = step_back(recorded.unpack(vector)).followed_by(None)
     return period, convergence
 
 
-def _discount(backend: Backend, packing: Packing) -> float:
+def _discount(backend: Backend, packing: Unknowns) -> float:
     """The rate at which a constant added to every value dies away. It is 1 if it does not, or nothing is feasible."""
     xp, levels, point = backend.xp, packing.levels(), packing.vector
     if not packing.parts or not backend.any(levels > 0):
@@ -171,7 +171,7 @@ def _discount(backend: Backend, packing: Packing) -> float:
     measured = (levels > 0) & (xp.abs(point) < size * backend.eps**-0.5)
     plain, raised = point, point + size * levels
     for steps in range(1, 200):
-        plain, raised = (Packing(step_back(packing.unpack(x))).vector for x in (plain, raised))
+        plain, raised = (Unknowns(step_back(packing.unpack(x))).vector for x in (plain, raised))
         left = float(xp.max(xp.where(measured, raised - plain, 0.0))) / size
         if left < 1 - 1e-5:
             return max(left, 0.0) ** (1 / steps)

@@ -9,12 +9,12 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 from ddsl_xp.backends import Array
-from ddsl_xp.calculus.scope import Points, Scope
+from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.model.structure import Stage, Variable
 
 if TYPE_CHECKING:
-    from ddsl_xp.solvers.layout import Layout
-    from ddsl_xp.solvers.period import Period
+    from ddsl_xp.evaluation.grids import TensorGrid
+    from ddsl_xp.induction.period import Period
 
 Names: TypeAlias = tuple[str, ...]
 State: TypeAlias = dict[str, Array]
@@ -25,19 +25,19 @@ CONSTRAINED = "constrained[?]"
 """Masks that a choice reports beside its controls."""
 
 
-class Carrier(Protocol):
+class Households(Protocol):
     """Households on their way through a period: a population's mass, or the members of a panel.
 
-    A `flow` is the carrier's own account of who stands at some points.
+    A `flow` is the households's own account of who stands at some points.
     """
 
-    def draw(self, points: Points, flow: Any, chances: Array, key: str) -> tuple[Array, Any]:
-        """Outcomes, by position on the first axis of `chances`, and the flow once they are drawn."""
+    def draw(self, points: Points, flow: Any, probabilities: Array, key: str) -> tuple[Array, Any]:
+        """Outcomes, by position on the first axis of `probabilities`, and the flow once they are drawn."""
 
     def split(self, points: Points, flow: Any, shares: Sequence[Array], key: str) -> list[tuple[Points, Any]]:
         """The points and flow that take each of several ways. The flow may be None if nobody does."""
 
-    def regrid(self, scope: Scope, points: Points, flow: Any, layout: Layout) -> tuple[Points, Any]:
+    def regrid(self, scope: Scope, points: Points, flow: Any, layout: TensorGrid) -> tuple[Points, Any]:
         """The flow gathered onto a grid, if that keeps it small."""
 
     def record(self, stage: Stage, perch: str, points: Points, flow: Any) -> Any:
@@ -47,7 +47,7 @@ class Carrier(Protocol):
         """Hand the flow to a stage of the next period."""
 
 
-class Node(ABC):
+class Solver(ABC):
     """A value function, and the choices behind it."""
 
     stage: Stage
@@ -61,7 +61,7 @@ class Node(ABC):
         """The best controls by name, with `FEASIBLE`. A control that `points` holds is taken as given."""
 
     @abstractmethod
-    def forward(self, period: Period, points: Points, flow: Any, carrier: Carrier) -> None:
+    def forward(self, period: Period, points: Points, flow: Any, households: Households) -> None:
         """Move households from here to the next period."""
 
     @abstractmethod
@@ -69,10 +69,10 @@ class Node(ABC):
         """How many elements the temporaries of `evaluate` hold for each point."""
 
 
-class Tabulating(Node):
+class GridSolver(Solver):
     """A node that is solved on a grid once a period, and looked up afterwards."""
 
-    layout: Layout
+    layout: TensorGrid
 
     @abstractmethod
     def tabulate(self, period: Period) -> State:
@@ -107,8 +107,3 @@ def watching_grids() -> Iterator[list[tuple[Variable, Array]]]:
 
 def grid_watcher() -> list[tuple[Variable, Array]] | None:
     return _OFF_GRID.get()
-
-
-def depth(points: Points) -> int:
-    """The number of axes of the points, before which a new axis goes."""
-    return max((x.ndim for x in points.values()), default=0)

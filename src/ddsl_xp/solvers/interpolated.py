@@ -7,24 +7,24 @@ from collections.abc import Iterable
 from typing import Any
 
 from ddsl_xp.backends import Array
-from ddsl_xp.calculus.scope import Points, Scope
+from ddsl_xp.evaluation.grids import Axis, TensorGrid, blend, carried
+from ddsl_xp.evaluation.points import refuse_nan
+from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.interpolation import rational_hermite
 from ddsl_xp.model.structure import Stage, Variable
-from ddsl_xp.solvers.layout import Axis, Layout, blend, carried
-from ddsl_xp.solvers.move import refuse_nan
-from ddsl_xp.solvers.node import Carrier, Names, Node, State, Tabulating, grid_watcher
-from ddsl_xp.solvers.period import Period
+from ddsl_xp.solvers.base import GridSolver, Households, Names, Solver, State, grid_watcher
 
 
-class Surface(Tabulating):
+class InterpolatedValue(GridSolver):
     """Along the `main` continuous axis it is a shape-preserving spline; across others, exact for quadratics."""
 
     def __init__(self, stage: Stage, variables: Iterable[Variable]) -> None:
         self.stage = stage
         axes = [Axis(variable) for variable in variables]
         self._main = next((axis for axis in axes if axis.set is None), None)
-        self._rows = Layout(Axis(axis.variable, covers=False) for axis in axes if axis is not self._main)
-        self.layout = Layout([*self._rows.axes, *([self._main] if self._main else [])])
+        self._rows = TensorGrid(Axis(axis.variable, covers=False) for axis in axes if axis is not self._main)
+        self.layout = TensorGrid([*self._rows.axes, *([self._main] if self._main else [])])
         self.continuous = tuple(axis.name for axis in self.layout.continuous)
 
     def stored(self, period: Period, results: list[Array]) -> State:
@@ -104,10 +104,10 @@ class Surface(Tabulating):
         return 2 ** len(self._rows.continuous)
 
 
-class StoredEntry(Surface):
+class StoredEntry(InterpolatedValue):
     """The value of arriving in a period that a household can cross without meeting any other table."""
 
-    def __init__(self, arrival: Node) -> None:
+    def __init__(self, arrival: Solver) -> None:
         super().__init__(arrival.stage, arrival.stage.prestates.values())
         self.arrival = arrival
 
@@ -121,5 +121,5 @@ class StoredEntry(Surface):
     def choose(self, period: Period, points: Points) -> dict[str, Array]:
         return self.arrival.choose(period, points)
 
-    def forward(self, period: Period, points: Points, flow: Any, carrier: Carrier) -> None:
-        self.arrival.forward(period, points, flow, carrier)
+    def forward(self, period: Period, points: Points, flow: Any, households: Households) -> None:
+        self.arrival.forward(period, points, flow, households)

@@ -9,9 +9,9 @@ import sympy as sp
 
 from ddsl_xp.backends import Array, Backend
 from ddsl_xp.calculus.algebra import affine
-from ddsl_xp.calculus.formula import Formula
 from ddsl_xp.calculus.powers import IfZero
-from ddsl_xp.calculus.scope import Points, Scope
+from ddsl_xp.evaluation.formula import Formula
+from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.model.symbols import IsPositive, Larger
 
 
@@ -46,7 +46,7 @@ class Bounds:
         self._formula = Formula(self.ends, finite)
 
     def __call__(self, scope: Scope, points: Points, weights: Sequence[Array] = ()) -> tuple[Array, Array]:
-        """The two ends: the tightest over every shock node that `weights` give a chance."""
+        """The two ends: the tightest over every shock node that `weights` give a probability."""
         xp = scope.backend.xp
         low, high = map(scope.backend.asarray, self._formula(scope, points))
         for weight in reversed(weights):

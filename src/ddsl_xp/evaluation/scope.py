@@ -10,6 +10,7 @@ import numpy as np
 
 from ddsl_xp.backends import Array, Backend
 from ddsl_xp.errors import ModelError
+from ddsl_xp.model.model import Model
 from ddsl_xp.model.numbers import Numbers
 from ddsl_xp.model.structure import Shock
 
@@ -107,8 +108,8 @@ class Scope:
             def nodes(name: str) -> Varying:
                 return self.varying(name, lambda numbers: numbers.draws(shock, self.t).values[name])
 
-            chances = self.varying(shock.key, lambda numbers: numbers.draws(shock, self.t).probabilities)
-            return chances, {each.symbol.name: nodes(each.name) for each in shock.variables}
+            probabilities = self.varying(shock.key, lambda numbers: numbers.draws(shock, self.t).probabilities)
+            return probabilities, {each.symbol.name: nodes(each.name) for each in shock.variables}
 
         ages = self.keep((shock, "ages"), lambda: self.members[0].draws(shock, self.t).ages)
         return self.keep((shock, self.t if ages else None), make)
@@ -121,3 +122,22 @@ class Scope:
         """0, ..., n - 1 on a leading axis, before `ndim` others."""
         backend = self.backend
         return self.keep(("counting", n, ndim), lambda: backend.xp.reshape(backend.arange(n), (n,) + (1,) * ndim))
+
+
+def scope_for(model: Model, backend: Backend, batch: Mapping[str, Any]) -> Scope:
+    """The numbers of a model, or of each member of a batch."""
+    if not batch:
+        return Scope(backend, [model.numbers(backend)])
+    sizes = {
+        name: (getattr(x, "shape", None) or (len(x) if isinstance(x, list | tuple | range) else 0,))[0]
+        for name, x in batch.items()
+    }
+    if len(set(sizes.values())) != 1 or 0 in sizes.values():
+        raise ModelError(f"each parameter of a batch needs one value for each member, but they have {sizes}")
+    members = [
+        model.with_parameters(**{name: x[i] for name, x in batch.items()}).numbers(backend)
+        for i in range(max(sizes.values()))
+    ]
+    if any(member.lengths != members[0].lengths for member in members):
+        raise ModelError("the members of a batch must have the same horizon")
+    return Scope(backend, members, batched=True)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 from lark import Lark, Token, Transformer, UnexpectedInput, v_args
 
 from ddsl_xp.errors import ModelError, Where
-from ddsl_xp.language.documents import Node, normal
+from ddsl_xp.model.syntax import Line, Tree, normal
+from ddsl_xp.reading.documents import Node
 
 MAX_DEPTH = 50
 MAX_CHARACTERS = 100_000
@@ -64,33 +64,6 @@ _SIGNS = str.maketrans(
     }
 )
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
-
-
-class Tree(NamedTuple):
-    """`value` is a number, a name, or the signs between the children. A name's one child is its perch tag."""
-
-    kind: str
-    value: Any = None
-    children: tuple[Any, ...] = ()
-    depth: int = 1
-
-    def walk(self) -> Iterator[Tree]:
-        """The tree and all its parts, without the keywords of arguments such as `width=2`."""
-        yield self
-        for child in self.children:
-            if isinstance(child, Tree):
-                yield from (child.children[1] if self.kind == "call" and child.kind == "equation" else child).walk()
-
-    def names(self) -> Iterator[str]:
-        """Every name that the tree reads."""
-        return (part.value for part in self.walk() if part.kind == "name")
-
-
-class Line(NamedTuple):
-    """A parsed expression and its place."""
-
-    tree: Tree
-    where: Where
 
 
 def _tree(kind: str, value: Any, *children: Any) -> Tree:

@@ -19,10 +19,10 @@ import sympy as sp
 from sympy.printing.str import StrPrinter
 
 from ddsl_xp.calculus.algebra import derivative, invert, split_expectations, variables_in
-from ddsl_xp.calculus.formula import Formula
 from ddsl_xp.calculus.powers import tidy, with_log_limits
-from ddsl_xp.calculus.scope import Scope
 from ddsl_xp.errors import ModelError
+from ddsl_xp.evaluation.formula import Formula
+from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.model.model import Model
 from ddsl_xp.model.structure import Declared, FiniteSet, Stage, Variable
 from ddsl_xp.model.symbols import (

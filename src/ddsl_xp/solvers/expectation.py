@@ -16,27 +16,27 @@ import sympy as sp
 
 from ddsl_xp.backends import Array
 from ddsl_xp.calculus.algebra import affine, derivative, split_expectations, variables_in
-from ddsl_xp.calculus.formula import Formula
 from ddsl_xp.calculus.powers import weighted
-from ddsl_xp.calculus.scope import Points, Scope
 from ddsl_xp.errors import ModelError
+from ddsl_xp.evaluation.formula import Formula
+from ddsl_xp.evaluation.points import depth, describe, refuse_nan
+from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.evaluation.transition import Transition, linked, shock_probabilities
+from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.contraction import expectation
-from ddsl_xp.model.structure import Shock, Stage, Variable
-from ddsl_xp.solvers.layout import describe
-from ddsl_xp.solvers.node import FEASIBLE, Carrier, Names, Node, depth
-from ddsl_xp.solvers.period import Period
-from ddsl_xp.solvers.transition import Transition, linked, shock_chances
+from ddsl_xp.model.structure import Shock, Stage
+from ddsl_xp.solvers.base import FEASIBLE, Households, Names, Solver
 
 
 @dataclass(eq=False)
-class Way:
+class Successor:
     """One way on from a move: to the stage's own decision, or along a branch to another stage."""
 
     value: sp.Symbol
     transition: Transition
     label: str = ""
-    decision: Node | None = None
-    chance: sp.Expr | None = None
+    decision: Solver | None = None
+    probability: sp.Expr | None = None
 
 
 class _Chain(NamedTuple):
@@ -50,10 +50,10 @@ class _Chain(NamedTuple):
 
 
 @dataclass(eq=False)
-class Move(Node):
+class Expectation(Solver):
     stage: Stage
     shocks: Sequence[Shock]
-    ways: Sequence[Way]
+    ways: Sequence[Successor]
     objective: sp.Expr
     finite: Mapping[str, str]
     conditions: Sequence[sp.Expr] = ()
@@ -64,7 +64,9 @@ class Move(Node):
     def __post_init__(self) -> None:
         self._outer, self._integrands = split_expectations(self.objective)
         self._conditions = Formula(self.conditions, self.finite)
-        self._chances = Formula([way.chance for way in self.ways if way.chance is not None], self.finite)
+        self._probabilities = Formula(
+            [way.probability for way in self.ways if way.probability is not None], self.finite
+        )
         values = [*(way.value for way in self.ways), *self._integrands]
         # A power of -inf may be finite, so a nonlinear aggregator is told where it stands on -inf.
         self._linear = all(affine(e, v) for e in (self._outer, *self._integrands.values()) for v in values)
@@ -74,7 +76,9 @@ class Move(Node):
         chain = self._chains.get(wrt) or self._chains.setdefault(wrt, self._chain(wrt))
         known, weights = self.with_shocks(scope, points)
         ruled_out = [x < 0 for x in self._conditions(scope, known)] if self.conditions else []
-        chances = self._checked_chances(scope, known) if self.ways and self.ways[0].chance is not None else None
+        probabilities = (
+            self._checked_probabilities(scope, known) if self.ways and self.ways[0].probability is not None else None
+        )
         for i, (way, wanted) in enumerate(zip(self.ways, chain.wanted, strict=True)):
             reached, outside = way.transition.apply(scope, known)
             value, *slopes = self._follow(period, way, reached, wanted)
@@ -82,7 +86,7 @@ class Move(Node):
             known.update(zip([f"d{name}{way.value}" for name in wanted], slopes, strict=True))
             if not self._linear:
                 outside = [*outside, value == -math.inf]
-            ruled_out += outside if chances is None else [mask & (chances[i] > 0) for mask in outside]
+            ruled_out += outside if probabilities is None else [mask & (probabilities[i] > 0) for mask in outside]
 
         def mean(x: Array) -> Array:
             for weight in reversed(weights):
@@ -105,12 +109,12 @@ class Move(Node):
         """The points with each shock's nodes on a new leading axis, and the probabilities along those axes."""
         known, weights, ndim = dict(points), [], depth(points) if self.shocks else 0
         for i, shock in enumerate(self.shocks):
-            weights.append(shock_chances(scope, shock, points, ndim + i))
+            weights.append(shock_probabilities(scope, shock, points, ndim + i))
             node = scope.counting(weights[-1].shape[0], ndim + i)
             known.update({name: nodes.at(points, node) for name, nodes in scope.draws(shock)[1].items()})
         return known, weights
 
-    def _follow(self, period: Period, way: Way, reached: Points, wanted: Names) -> list[Array]:
+    def _follow(self, period: Period, way: Successor, reached: Points, wanted: Names) -> list[Array]:
         if way.decision is not None:
             return way.decision.evaluate(period, reached, wanted)
         link = period.links[self.stage.key, way.label]
@@ -160,51 +164,55 @@ class Move(Node):
             Formula(outer, self.finite, where),
         )
 
-    def _checked_chances(self, scope: Scope, points: Points) -> list[Array]:
-        backend, chances = scope.backend, self._chances(scope, points)
-        total, slack = sum(chances[1:], chances[0]), math.sqrt(backend.eps)
-        wrong = reduce(backend.xp.logical_or, [x < -slack for x in chances], backend.xp.abs(total - 1) > slack)
+    def _checked_probabilities(self, scope: Scope, points: Points) -> list[Array]:
+        backend, probabilities = scope.backend, self._probabilities(scope, points)
+        total, slack = sum(probabilities[1:], probabilities[0]), math.sqrt(backend.eps)
+        wrong = reduce(backend.xp.logical_or, [x < -slack for x in probabilities], backend.xp.abs(total - 1) > slack)
         if backend.any(wrong):
             raise ModelError(
-                f"in stage `{self.stage.key}`, period {scope.t}, the chances of the branches are negative or do not "
+                f"in stage `{self.stage.key}`, period {scope.t}, the branches' probabilities are negative or do not "
                 f"sum to 1 at {describe(scope, self.stage.variables(), points, wrong)}",
                 self.stage.where,
             )
-        return chances
+        return probabilities
 
     def choose(self, period: Period, points: Points) -> dict[str, Array]:
         return {FEASIBLE: self.evaluate(period, points)[0] > -math.inf}
 
-    def forward(self, period: Period, points: Points, flow: Any, carrier: Carrier) -> None:
-        flow = carrier.record(self.stage, "arrival" if self.arrives else "decision", points, flow)
-        self.advance(period, points, flow, carrier)
+    def forward(self, period: Period, points: Points, flow: Any, households: Households) -> None:
+        flow = households.record(self.stage, "arrival" if self.arrives else "decision", points, flow)
+        self.advance(period, points, flow, households)
 
-    def advance(self, period: Period, points: Points, flow: Any, carrier: Carrier) -> None:
+    def advance(self, period: Period, points: Points, flow: Any, households: Households) -> None:
         """Move households on from a perch at which they have been recorded."""
         scope, points = period.scope, dict(points)
         for shock in self.shocks:
-            chances = shock_chances(scope, shock, points, depth(points))
-            node, flow = carrier.draw(points, flow, chances, f"{self.stage.key}.{shock.key}")
+            probabilities = shock_probabilities(scope, shock, points, depth(points))
+            node, flow = households.draw(points, flow, probabilities, f"{self.stage.key}.{shock.key}")
             points.update({name: nodes.at(points, node) for name, nodes in scope.draws(shock)[1].items()})
         parts: Sequence[tuple[Points, Any]] = [(points, flow)] * len(self.ways)
-        if self.ways and self.ways[0].chance is not None:
-            parts = carrier.split(points, flow, self._checked_chances(scope, points), f"{self.stage.key}.nature")
+        if self.ways and self.ways[0].probability is not None:
+            parts = households.split(
+                points, flow, self._checked_probabilities(scope, points), f"{self.stage.key}.nature"
+            )
         for way, (own, part) in zip(self.ways, parts, strict=True):
             if part is None:
                 continue
             reached, _ = way.transition.apply(scope, own)
             if way.decision is not None:
-                way.decision.forward(period, reached, carrier.record(self.stage, "states", reached, part), carrier)
+                way.decision.forward(
+                    period, reached, households.record(self.stage, "states", reached, part), households
+                )
                 continue
-            part = carrier.record(self.stage, f"continuation:{way.label}", reached, part)
+            part = households.record(self.stage, f"continuation:{way.label}", reached, part)
             if part is None:
                 continue
             link = period.links[self.stage.key, way.label]
             arriving, _ = linked(scope, way.transition.targets, link, period.plan.stages[link.stage], reached)
             if link.next_period:
-                carrier.leave(link.stage, arriving, part)
+                households.leave(link.stage, arriving, part)
             else:
-                period.entry(link.stage).forward(period, arriving, part, carrier)
+                period.entry(link.stage).forward(period, arriving, part, households)
 
     def fan_out(self, period: Period) -> int:
         # A Markov shock takes the place of the state that it is drawn from, and so adds nothing.
@@ -214,13 +222,3 @@ class Move(Node):
             for way in self.ways
         ]
         return own * max((node.fan_out(after) for after, node in onward), default=1)
-
-
-def refuse_nan(scope: Scope, stage: Stage, variables: Sequence[Variable], points: Points, x: Array) -> None:
-    missing = scope.backend.xp.isnan(x)
-    if scope.backend.any(missing):
-        raise ModelError(
-            f"stage `{stage.key}` gives NaN in period {scope.t} at {describe(scope, variables, points, missing)}; "
-            "look for a log, root or power of a negative number, 0/0, or an index outside its array",
-            stage.where,
-        )

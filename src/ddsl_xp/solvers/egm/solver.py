@@ -11,45 +11,46 @@ import sympy as sp
 from ddsl_xp.backends import Array, joint_shape
 from ddsl_xp.calculus.algebra import derivative
 from ddsl_xp.calculus.budget import SAVINGS, SPENDING, Budget
-from ddsl_xp.calculus.formula import Formula
 from ddsl_xp.calculus.powers import weighted
-from ddsl_xp.calculus.scope import MEMBER, Points, Scope
 from ddsl_xp.errors import ModelError
+from ddsl_xp.evaluation.formula import Formula
+from ddsl_xp.evaluation.grids import Axis, Corner, TensorGrid, blend, carried
+from ddsl_xp.evaluation.points import refuse_nan
+from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
+from ddsl_xp.induction.period import Period
 from ddsl_xp.model.structure import Stage, Variable
-from ddsl_xp.solvers.egm_table import EgmTable, Rows, build_table
-from ddsl_xp.solvers.layout import Axis, Corner, Layout, blend, carried
-from ddsl_xp.solvers.move import Move, refuse_nan
-from ddsl_xp.solvers.node import (
+from ddsl_xp.solvers.base import (
     CONSTRAINED,
     FEASIBLE,
-    Carrier,
+    GridSolver,
+    Households,
     Names,
     State,
-    Tabulating,
     UnsuitableError,
     grid_watcher,
 )
-from ddsl_xp.solvers.period import Period
-from ddsl_xp.solvers.reward import Reward, SharedReward
-from ddsl_xp.solvers.savings_grid import SavingsGrid
+from ddsl_xp.solvers.egm.savings_grid import SavingsGrid
+from ddsl_xp.solvers.egm.table import EgmTable, Rows, build_table
+from ddsl_xp.solvers.egm.utility import JointUtility, Utility
+from ddsl_xp.solvers.expectation import Expectation
 
 _VALUE, _MARGINAL = sp.Symbol("value[egm]"), sp.Symbol("marginal[egm]")
 
 
-class Egm(Tabulating):
+class Egm(GridSolver):
     """One table row for each combination of the `passive` variables, which the choice leaves alone.
 
     A continuous passive variable is interpolated between rows, at the same distance above the borrowing limit.
     """
 
     def __init__(
-        self, stage: Stage, budget: Budget, passive: Sequence[Variable], future: Move, finite: Mapping[str, str]
+        self, stage: Stage, budget: Budget, passive: Sequence[Variable], future: Expectation, finite: Mapping[str, str]
     ) -> None:
         self.stage, self.budget, self.future, self._finite = stage, budget, future, finite
-        self.layout = Layout(Axis(variable, covers=False) for variable in passive)
+        self.layout = TensorGrid(Axis(variable, covers=False) for variable in passive)
         self._across = tuple(axis.name for axis in self.layout.continuous)
         symbols = [axis.variable.symbol for axis in self.layout.continuous]
-        self.reward = (SharedReward if budget.second else Reward)(budget, finite, symbols, stage.where)
+        self.reward = (JointUtility if budget.second else Utility)(budget, finite, symbols, stage.where)
         self.grid = SavingsGrid(stage, budget, self.layout, future, finite)
         self._resources, self._level = Formula([budget.resources], finite), Formula([budget.level], finite)
         self._chains: dict[Names, Formula] = {}
@@ -99,7 +100,7 @@ class Egm(Tabulating):
             with backend.gradients(False):
                 if not self.reward.is_concave(scope, {name: x[:, None] for name, x in terms.items()}, span, rows.cap):
                     raise UnsuitableError(self.stage, "the reward is not strictly concave at these parameters")
-                low, high = Reward.limits(self.reward, scope, terms, rows.cap)
+                low, high = Utility.limits(self.reward, scope, terms, rows.cap)
                 steepest = self.reward.marginal(scope, terms, rows.least)
                 rows.cornered = backend.any(high < rows.cap) or backend.any((steepest < math.inf) & (low > -rows.cap))
             return rows
@@ -226,13 +227,15 @@ class Egm(Tabulating):
     def _passive(self, points: Points) -> dict[str, Array]:
         return {name: points[name] for name in (MEMBER, *(axis.name for axis in self.layout.axes)) if name in points}
 
-    def forward(self, period: Period, points: Points, flow: Any, carrier: Carrier) -> None:
+    def forward(self, period: Period, points: Points, flow: Any, households: Households) -> None:
         chosen = self.choose(period, points)
-        flow = carrier.record(self.stage, "decision", {**points, **chosen}, flow)
+        flow = households.record(self.stage, "decision", {**points, **chosen}, flow)
         onward: Points = {**self._passive(points), SAVINGS.name: chosen[SAVINGS.name]}
         if self._regrids:
-            onward, flow = carrier.regrid(period.scope, onward, flow, Layout([*self.layout.axes, self.grid.axis]))
-        self.future.advance(period, onward, flow, carrier)
+            onward, flow = households.regrid(
+                period.scope, onward, flow, TensorGrid([*self.layout.axes, self.grid.axis])
+            )
+        self.future.advance(period, onward, flow, households)
 
     def fan_out(self, period: Period) -> int:
         return 2 ** len(self._across)

@@ -11,17 +11,17 @@ import sympy as sp
 
 from ddsl_xp.backends import Array, joint_shape
 from ddsl_xp.calculus.algebra import derivative
-from ddsl_xp.calculus.formula import Formula
-from ddsl_xp.calculus.scope import Points, Scope
 from ddsl_xp.errors import ModelError
+from ddsl_xp.evaluation.bounds import Bounds, within
+from ddsl_xp.evaluation.formula import Formula
+from ddsl_xp.evaluation.grids import Axis, blend
+from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.maximum import maximise
 from ddsl_xp.kernels.roots import with_gradient
 from ddsl_xp.model.structure import Stage, Variable
-from ddsl_xp.solvers.bounds import Bounds, within
-from ddsl_xp.solvers.layout import Axis, blend
-from ddsl_xp.solvers.node import CONSTRAINED, FEASIBLE, Carrier, Node, State, grid_watcher
-from ddsl_xp.solvers.period import Period
-from ddsl_xp.solvers.surface import Surface
+from ddsl_xp.solvers.base import CONSTRAINED, FEASIBLE, Households, Solver, State, grid_watcher
+from ddsl_xp.solvers.interpolated import InterpolatedValue
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Limits:
     """The one poststate that the control moves, if it is certain."""
 
 
-class Search(Surface):
+class Search(InterpolatedValue):
     """The value of the best control at each node of a grid. `child` values a given control."""
 
     def __init__(
@@ -45,7 +45,7 @@ class Search(Surface):
         variables: Iterable[Variable],
         control: Variable,
         limits: Limits,
-        child: Node,
+        child: Solver,
         finite: Mapping[str, str],
     ) -> None:
         super().__init__(stage, variables)
@@ -153,7 +153,7 @@ class Search(Surface):
             best = xp.where(apart, backend.best(xp.where(xp.isnan(worth), -math.inf, worth))[1], 0)
         return xp.take_along_axis(tried, best[None, ...], axis=0)[0, ...]
 
-    def forward(self, period: Period, points: Points, flow: Any, carrier: Carrier) -> None:
+    def forward(self, period: Period, points: Points, flow: Any, households: Households) -> None:
         scope, xp = period.scope, period.scope.backend.xp
         low, high = self._range(scope, points)
         control = self._interpolated(period, points, low, high)
@@ -161,7 +161,7 @@ class Search(Surface):
         marks = {FEASIBLE: xp.logical_and(value > -math.inf, points.get(FEASIBLE, value > -math.inf))}
         if self._budgeted:
             marks[CONSTRAINED] = self._binding(scope, {**points, self._name: control}, low, high)
-        self.child.forward(period, {**points, self._name: control, **marks}, flow, carrier)
+        self.child.forward(period, {**points, self._name: control, **marks}, flow, households)
 
     def _binding(self, scope: Scope, points: Points, low: Array, high: Array) -> Array:
         """Whether the control is on the bound at which the poststate that it moves is least."""

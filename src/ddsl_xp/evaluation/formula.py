@@ -16,8 +16,8 @@ import sympy as sp
 from ddsl_xp.backends import Array, Backend
 from ddsl_xp.calculus.algebra import variables_in
 from ddsl_xp.calculus.powers import GradientOnly, IfZero, is_constant, tidy
-from ddsl_xp.calculus.scope import MEMBER, Points, Scope
 from ddsl_xp.errors import ModelError, Where
+from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.model.symbols import PERIOD, Element, IsNonNegative, IsPositive, IsZero, Larger, Parameter, Step
 
 _OPERATIONS: dict[object, Callable[..., Array]] = {

@@ -4,51 +4,26 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import Any
 
-from ddsl_xp.backends import Array, adopt, joint_shape
+from ddsl_xp.backends import Array
 from ddsl_xp.calculus.algebra import variables_in
-from ddsl_xp.calculus.formula import Formula
-from ddsl_xp.calculus.scope import Points, Scope
 from ddsl_xp.errors import ModelWarning, suggestion
-from ddsl_xp.language.documents import normal
+from ddsl_xp.evaluation.formula import Formula
+from ddsl_xp.evaluation.points import as_points
+from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.evaluation.transition import level, linked
+from ddsl_xp.induction.period import Period
 from ddsl_xp.model.structure import FiniteSet, Interval, Stage, Variable
-from ddsl_xp.solvers.discrete import Discrete
-from ddsl_xp.solvers.node import FEASIBLE, Node, depth, watching_grids
-from ddsl_xp.solvers.period import Period
+from ddsl_xp.solvers.base import FEASIBLE, Solver, watching_grids
+from ddsl_xp.solvers.discrete import DiscreteChoice
 from ddsl_xp.solvers.search import Search
-from ddsl_xp.solvers.transition import level, linked, position
-
-
-def as_points(
-    scope: Scope, variables: Mapping[str, Variable], given: Mapping[str, Any], optional: Collection[str] = ()
-) -> dict[str, Array]:
-    """States by name and value, as points with the batch on a new leading axis."""
-    backend, given = scope.backend, {normal(name): x for name, x in given.items()}
-    needed = [name for name in variables if name not in optional]
-    for name in given.keys() - variables.keys():
-        raise TypeError(f"`{name}` is not a state here; the states are {', '.join(needed)}")
-    if missing := [name for name in needed if name not in given]:
-        raise TypeError(f"give a value for {', '.join(missing)}; the states here are {', '.join(needed)}")
-    arrays = {}
-    for name, x in given.items():
-        labels = getattr(variables[name].space, "labels", ())
-        x = labels.index(x) if isinstance(x, str) and x in labels else x
-        arrays[name] = adopt(backend, x)
-    joint_shape(*arrays.values())
-    points = scope.members_axis(depth(arrays))
-    for name, x in arrays.items():
-        variable = variables[name]
-        points[variable.symbol.name] = (
-            position(scope, variable, points, x, 1e-6) if isinstance(variable.space, FiniteSet) else x
-        )
-    return points
 
 
 def _answer(
-    period: Period, points: Points, node: Node, function: Callable[[Points], list[Array]], warn: bool
+    period: Period, points: Points, node: Solver, function: Callable[[Points], list[Array]], warn: bool
 ) -> list[Array]:
     """`function` of the points, with a warning if it looked beyond a grid."""
     backend, beyond = period.scope.backend, set[str]()
@@ -123,7 +98,7 @@ def _undefined(scope: Scope, variables: Mapping[str, Variable], points: Points) 
     return reduce(xp.logical_or, masks, scope.backend.asarray(0.0) > 1)
 
 
-def discrete_choice(period: Period, stage: Stage, name: str) -> Discrete:
+def discrete_choice(period: Period, stage: Stage, name: str) -> DiscreteChoice:
     found = {node.control: node for node in period.plan.choices if node.stage is stage}
     if name not in found:
         raise KeyError(f"the stage `{stage.key}` has no discrete choice `{name}`{suggestion(name, found)}")
@@ -133,17 +108,17 @@ def discrete_choice(period: Period, stage: Stage, name: str) -> Discrete:
 def probabilities(period: Period, stage: Stage, name: str, states: Mapping[str, Any]) -> Array:
     """Given every discrete choice that is made before this one."""
     points, node = _conditioned(period, stage, states), period.plan.decisions[stage.key]
-    while isinstance(node, Discrete) and node.control != name:
+    while isinstance(node, DiscreteChoice) and node.control != name:
         if node.control not in points:
             raise TypeError(f"`{name}` is chosen after `{node.control}`, so give that too")
         node = node.given(int(period.scope.backend.to_host(points[node.control]).flat[0]))
-    if not isinstance(node, Discrete):
+    if not isinstance(node, DiscreteChoice):
         raise ValueError(f"`{name}` is not chosen on that branch")
     xp, choice = period.scope.backend.xp, node
 
     def each(part: Points) -> list[Array]:
-        chances, feasible = choice.chances(period, part)
-        return [xp.where(feasible, chances[i, ...], math.nan) for i in range(chances.shape[0])]
+        probabilities, feasible = choice.probabilities(period, part)
+        return [xp.where(feasible, probabilities[i, ...], math.nan) for i in range(probabilities.shape[0])]
 
     return xp.stack(_answer(period, points, node, each, True), axis=-1)
 

@@ -15,11 +15,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from ddsl_xp.backends import Array, Backend, Spline
-from ddsl_xp.calculus.scope import Points, Scope
+from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.kernels.blocks import even_slices
 from ddsl_xp.kernels.envelope import Envelope, concatenate, scan
-from ddsl_xp.solvers.node import State
-from ddsl_xp.solvers.reward import Reward, Taken
+from ddsl_xp.solvers.base import State
+from ddsl_xp.solvers.egm.utility import RowTerms, Utility
 
 CURVED = 1.1
 """The ratio of marginal values at a segment's ends beyond which a cubic errs by more than about 1e-6."""
@@ -31,7 +31,7 @@ SINGULAR = 1e6
 class Rows:
     """What a table's rows have that no period changes. Arrays have one entry for each row."""
 
-    reward: Reward
+    reward: Utility
     terms: Points
     least: Array
     most: Array
@@ -98,7 +98,7 @@ class EgmTable:
         return backend.xp.reshape(backend.put(backend.flat(value), curved, exact), value.shape)
 
     def terms(self, row: Array) -> Points:
-        return Taken(self.scope.backend, self.rows.terms, row)
+        return RowTerms(self.scope.backend, self.rows.terms, row)
 
     def _spending(self, row: Array, x: Array, savings: Array) -> Array:
         backend = self.scope.backend

@@ -1,0 +1,69 @@
+"""Points of the state space: made from a user's states, and described in messages."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ddsl_xp.backends import Array, adopt, joint_shape
+from ddsl_xp.errors import ModelError
+from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.evaluation.transition import position
+from ddsl_xp.model.structure import FiniteSet, Stage, Variable
+from ddsl_xp.model.syntax import normal
+
+
+def depth(points: Points) -> int:
+    """The number of axes of the points, before which a new axis goes."""
+    return max((x.ndim for x in points.values()), default=0)
+
+
+def as_points(
+    scope: Scope, variables: Mapping[str, Variable], given: Mapping[str, Any], optional: Collection[str] = ()
+) -> dict[str, Array]:
+    """States by name and value, as points with the batch on a new leading axis."""
+    backend, given = scope.backend, {normal(name): x for name, x in given.items()}
+    needed = [name for name in variables if name not in optional]
+    for name in given.keys() - variables.keys():
+        raise TypeError(f"`{name}` is not a state here; the states are {', '.join(needed)}")
+    if missing := [name for name in needed if name not in given]:
+        raise TypeError(f"give a value for {', '.join(missing)}; the states here are {', '.join(needed)}")
+    arrays = {}
+    for name, x in given.items():
+        labels = getattr(variables[name].space, "labels", ())
+        x = labels.index(x) if isinstance(x, str) and x in labels else x
+        arrays[name] = adopt(backend, x)
+    joint_shape(*arrays.values())
+    points = scope.members_axis(depth(arrays))
+    for name, x in arrays.items():
+        variable = variables[name]
+        points[variable.symbol.name] = (
+            position(scope, variable, points, x, 1e-6) if isinstance(variable.space, FiniteSet) else x
+        )
+    return points
+
+
+def describe(scope: Scope, variables: Iterable[Variable], points: Points, mask: Array) -> str:
+    """The first point at which `mask` holds, for a message."""
+    backend = scope.backend
+    shown = {each.symbol.name: each for each in variables if each.symbol.name in points}
+    hosted = [backend.to_host(x) for x in (mask, *(points[name] for name in shown))]
+    found, *columns = (x.reshape(-1) for x in np.broadcast_arrays(*hosted))
+    parts = []
+    for variable, column in zip(shown.values(), columns, strict=True):
+        x = column[found.argmax()]
+        x = scope.host_set(variable.space.key)[x] if isinstance(variable.space, FiniteSet) else x
+        parts.append(f"{variable.name} = {x:.6g}")
+    return ", ".join(parts) or "every state"
+
+
+def refuse_nan(scope: Scope, stage: Stage, variables: Sequence[Variable], points: Points, x: Array) -> None:
+    missing = scope.backend.xp.isnan(x)
+    if scope.backend.any(missing):
+        raise ModelError(
+            f"stage `{stage.key}` gives NaN in period {scope.t} at {describe(scope, variables, points, missing)}; "
+            "look for a log, root or power of a negative number, 0/0, or an index outside its array",
+            stage.where,
+        )

@@ -1,0 +1,1 @@
+"""The choice of methods, and backward induction over finite and infinite horizons."""

@@ -1,1 +1,0 @@
-"""Text to trees: files, YAML with positions, and the grammar of equations."""
