@@ -54,6 +54,13 @@ def affine(expression: sp.Expr, symbol: sp.Symbol) -> tuple[sp.Expr, sp.Expr] | 
     return expression.xreplace({symbol: sp.S.Zero}), slope
 
 
+def line_in(expression: sp.Expr, symbol: sp.Symbol) -> tuple[sp.Expr, sp.Expr]:
+    """(intercept, slope) of an expression that is known to be a straight line in `symbol`."""
+    line = affine(expression, symbol)
+    assert line is not None
+    return line
+
+
 def substitute(expression: sp.Expr, symbol: sp.Symbol, value: sp.Expr) -> sp.Expr:
     """The expression with `symbol` replaced, and sums multiplied out where variables then cancel."""
     if expression == symbol:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import sympy as sp
 
-from ddsl_xp.calculus.algebra import affine, cancelled, derivative, domain, substitute, terms, variables_in
+from ddsl_xp.calculus.algebra import affine, cancelled, derivative, domain, line_in, substitute, terms, variables_in
 from ddsl_xp.calculus.powers import is_constant
 from ddsl_xp.model.structure import Branch, Interval, Variable
 from ddsl_xp.model.symbols import Expect, Larger, Step, continuation
@@ -79,7 +79,7 @@ def find_budget(
     """The problem in `control`, and in a `second` control of the same budget. `continuous` are the other inputs."""
     c = control.symbol
     poststate, savings, direct = _savings(choice, control, continuous)
-    intercept, slope = affine(savings, c)  # type: ignore[misc]
+    intercept, slope = line_in(savings, c)
     income = sp.S.Zero
     if second is not None:
         income = sp.Add(*(term for term in terms(intercept, [second.symbol]) if term.has(second.symbol)))
@@ -114,7 +114,7 @@ def find_budget(
     spent = c
     if not variables_in(intercept):
         spent = next((base for base in domain(sp.Add(*now), [c]) if affine(base, c)), c)
-    offset, rate = affine(spent, c)  # type: ignore[misc]
+    offset, rate = line_in(spent, c)
     price = -slope / rate
     if price.is_negative or price.has(*continuous) and not direct:
         raise NotEgmError(f"`{control.name}` does not draw on a budget")

@@ -1,4 +1,4 @@
-"""The interval that a set of linear conditions leaves for one variable."""
+"""The bounds of a control or of the savings, at given states."""
 
 from __future__ import annotations
 
@@ -7,35 +7,13 @@ from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
-from ddsl_xp.backends import Array, Backend
-from ddsl_xp.calculus.algebra import affine
-from ddsl_xp.calculus.powers import IfZero
+from ddsl_xp.backends import Backend, FloatArray
+from ddsl_xp.calculus.intervals import interval
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.scope import Points, Scope
-from ddsl_xp.model.symbols import IsPositive, Larger
 
 
-def interval(conditions: Sequence[sp.Expr], symbol: sp.Symbol) -> tuple[sp.Expr, sp.Expr]:
-    """The lowest and highest `symbol` at which no condition is negative. Each is a straight line in it."""
-    lows: list[sp.Expr] = []
-    highs: list[sp.Expr] = []
-    for condition in conditions:
-        intercept, slope = affine(condition, symbol)  # type: ignore[misc]
-        edge = -intercept / slope
-        if slope.is_number:
-            (lows if slope > 0 else highs).append(edge)
-        else:
-            lows.append(IfZero(IsPositive(slope), -sp.oo, edge))
-            highs.append(IfZero(IsPositive(-slope), sp.oo, edge))
-    low, high = lows.pop() if lows else -sp.oo, highs.pop() if highs else sp.oo
-    for edge in lows:
-        low = Larger(low, edge)
-    for edge in highs:
-        high = -Larger(-high, -edge)
-    return low, high
-
-
-def within(backend: Backend, x: Array, low: Array, high: Array) -> Array:
+def within(backend: Backend, x: FloatArray, low: FloatArray, high: FloatArray) -> FloatArray:
     """`x` clipped, so that a point on a bound takes that bound's whole gradient."""
     return backend.xp.where(x <= low, low, backend.xp.where(x >= high, high, x))
 
@@ -45,7 +23,9 @@ class Bounds:
         self.ends = interval(conditions, symbol)
         self._formula = Formula(self.ends, finite)
 
-    def __call__(self, scope: Scope, points: Points, weights: Sequence[Array] = ()) -> tuple[Array, Array]:
+    def __call__(
+        self, scope: Scope, points: Points, weights: Sequence[FloatArray] = ()
+    ) -> tuple[FloatArray, FloatArray]:
         """The two ends: the tightest over every shock node that `weights` give a probability."""
         xp = scope.backend.xp
         low, high = map(scope.backend.asarray, self._formula(scope, points))

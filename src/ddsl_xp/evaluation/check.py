@@ -17,6 +17,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import sympy as sp
 from sympy.printing.str import StrPrinter
+from typing_extensions import override
 
 from ddsl_xp.calculus.algebra import derivative, invert, split_expectations, variables_in
 from ddsl_xp.calculus.powers import tidy, with_log_limits
@@ -49,6 +50,7 @@ class Finding:
     line: int
     derived: str
 
+    @override
     def __str__(self) -> str:
         return (
             f"{self.file}:{self.line}: {self.label} of stage `{self.stage}` disagrees with its Bellman line, and is "

@@ -85,7 +85,7 @@ class _Program:
         if (operation, arguments) not in self._registers:
             self.steps.append(
                 _Step(_OPERATIONS.get(operation, operation), arguments, self._new((operation, arguments)))
-            )  # type: ignore[arg-type]
+            )
         return self._registers[operation, arguments]
 
     def _load(self, key: object, load: Callable[[Scope, Points], Array]) -> int:

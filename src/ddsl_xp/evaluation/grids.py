@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddsl_xp.backends import Array, Shape
+from ddsl_xp.backends import Array, FloatArray, IndexArray, Shape
 from ddsl_xp.calculus.powers import is_constant
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.formula import Formula
@@ -24,19 +24,19 @@ UNSTATED_POINTS = 41
 class Grid:
     """A continuous variable's nodes: one row, or one for each member of a batch."""
 
-    def __init__(self, scope: Scope, nodes: Array) -> None:
+    def __init__(self, scope: Scope, nodes: FloatArray) -> None:
         self.backend, self.nodes, self.size = scope.backend, nodes, nodes.shape[1]
         self.rows = whole_rows(self.backend, nodes)
         host = self.backend.to_host(nodes[0, :])
         self.span = float(host[-1] - host[0])
 
-    def row(self, points: Points) -> Array:
+    def row(self, points: Points) -> IndexArray:
         return points[MEMBER] if self.nodes.shape[0] > 1 else self.rows.first[0]
 
-    def at(self, points: Points, position: Array | int) -> Array:
+    def at(self, points: Points, position: IndexArray | int) -> FloatArray:
         return self.backend.gather(self.rows.points, self.row(points) * self.size + position)
 
-    def bracket(self, points: Points, x: Array) -> tuple[Array, Array, Array]:
+    def bracket(self, points: Points, x: FloatArray) -> tuple[IndexArray, FloatArray, FloatArray]:
         """The cell of each `x`, its width, and how far along it `x` is: outside [0, 1] beyond the grid."""
         backend, row = self.backend, self.row(points)
         cell = backend.locate(self.rows, row, x)
@@ -63,7 +63,7 @@ class Axis:
     def grid(self, scope: Scope) -> Grid:
         return scope.keep((self, scope.t if self._ages else None), lambda: Grid(scope, self._nodes(scope)))
 
-    def _nodes(self, scope: Scope) -> Array:
+    def _nodes(self, scope: Scope) -> FloatArray:
         backend, xp, variable = scope.backend, scope.backend.xp, self.variable
         low, high = (xp.reshape(backend.asarray(end), (-1, 1)) for end in self._ends(scope, scope.members_axis(0)))
         if variable.grid is None:
@@ -93,10 +93,10 @@ class Axis:
 class Corner(NamedTuple):
     """One corner of the cell around each point."""
 
-    row: Array
-    weight: Array | None
+    row: IndexArray
+    weight: FloatArray | None
     """None where there is only one corner."""
-    gaps: dict[str, tuple[Array, Array]]
+    gaps: dict[str, tuple[FloatArray, FloatArray]]
     """By axis: from this corner to the nearest point within the grid, and from there to the point itself."""
 
 
@@ -155,18 +155,18 @@ class TensorGrid:
         return corners
 
 
-def blend(scope: Scope, corners: list[Corner], values: Iterable[Array]) -> Array:
+def blend(scope: Scope, corners: list[Corner], values: Iterable[FloatArray]) -> FloatArray:
     """The weighted mean of a value at each corner. A corner of weight 0 has no effect, even if infinite."""
-    backend, total = scope.backend, None
+    backend, parts = scope.backend, []
     for corner, value in zip(corners, values, strict=True):
         if corner.weight is not None:
             value = backend.multiply(corner.weight, value)
             value = value if backend.all_finite(value) else backend.xp.where(corner.weight == 0, 0.0, value)
-        total = value if total is None else total + value
-    return total
+        parts.append(value)
+    return sum(parts[1:], parts[0])
 
 
-def carried(scope: Scope, corner: Corner, value: Array, slopes: dict[str, Array]) -> Array:
+def carried(scope: Scope, corner: Corner, value: FloatArray, slopes: dict[str, Array]) -> FloatArray:
     """A corner's value, carried half way along its slopes, which makes the blend exact for quadratics."""
     backend = scope.backend
     for name, (inside, beyond) in corner.gaps.items():

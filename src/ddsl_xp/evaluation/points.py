@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ddsl_xp.backends import Array, adopt, joint_shape
+from ddsl_xp.backends import Array, BoolArray, FloatArray, adopt, joint_shape
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.evaluation.transition import position
@@ -45,7 +45,7 @@ def as_points(
     return points
 
 
-def describe(scope: Scope, variables: Iterable[Variable], points: Points, mask: Array) -> str:
+def describe(scope: Scope, variables: Iterable[Variable], points: Points, mask: BoolArray) -> str:
     """The first point at which `mask` holds, for a message."""
     backend = scope.backend
     shown = {each.symbol.name: each for each in variables if each.symbol.name in points}
@@ -59,7 +59,7 @@ def describe(scope: Scope, variables: Iterable[Variable], points: Points, mask: 
     return ", ".join(parts) or "every state"
 
 
-def refuse_nan(scope: Scope, stage: Stage, variables: Sequence[Variable], points: Points, x: Array) -> None:
+def refuse_nan(scope: Scope, stage: Stage, variables: Sequence[Variable], points: Points, x: FloatArray) -> None:
     missing = scope.backend.xp.isnan(x)
     if scope.backend.any(missing):
         raise ModelError(

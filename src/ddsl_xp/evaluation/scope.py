@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from ddsl_xp.backends import Array, Backend
+from ddsl_xp.backends import Array, Backend, IndexArray
 from ddsl_xp.errors import ModelError
 from ddsl_xp.model.model import Model
 from ddsl_xp.model.numbers import Numbers
@@ -118,7 +118,7 @@ class Scope:
         """The batch as a leading axis, before `ndim` others. Empty if there is no batch."""
         return {} if self.size is None else {MEMBER: self.counting(self.size, ndim)}
 
-    def counting(self, n: int, ndim: int) -> Array:
+    def counting(self, n: int, ndim: int) -> IndexArray:
         """0, ..., n - 1 on a leading axis, before `ndim` others."""
         backend = self.backend
         return self.keep(("counting", n, ndim), lambda: backend.xp.reshape(backend.arange(n), (n,) + (1,) * ndim))

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import sympy as sp
 
-from ddsl_xp.backends import Array, SortedRows
+from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray, SortedRows
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
@@ -43,7 +43,7 @@ class Transition:
         outputs = [*self.continuous.values(), *(e for _, e, _ in self._snapped), *(e for e, _ in conditions)]
         self._formula = Formula(outputs, finite)
 
-    def apply(self, scope: Scope, points: Points) -> tuple[dict[str, Array], list[Array]]:
+    def apply(self, scope: Scope, points: Points) -> tuple[dict[str, Array], list[BoolArray]]:
         """The new points, and masks of those that lie outside their spaces."""
         outputs = iter(self._formula(scope, points))
         reached = {name: next(outputs) for name in self.continuous}
@@ -61,10 +61,12 @@ class Transition:
         return reached, outside + [x <= 0 if strict else x < 0 for x, strict in zip(outputs, self._strict, strict=True)]
 
 
-def nearest(scope: Scope, variable: Variable, points: Points, value: Array, slack: float = 1e-9) -> tuple[Array, Array]:
+def nearest(
+    scope: Scope, variable: Variable, points: Points, value: FloatArray, slack: float = 1e-9
+) -> tuple[IndexArray, BoolArray]:
     """The position of the member of a finite variable's set that is nearest each value, and where it is not near."""
     backend, xp = scope.backend, scope.backend.xp
-    key = variable.space.key  # type: ignore[union-attr]
+    key = variable.set_key
     members = scope.set(key)
 
     def prepare() -> tuple:
@@ -80,13 +82,13 @@ def nearest(scope: Scope, variable: Variable, points: Points, value: Array, slac
     return found, ~(gap <= max(slack, 64 * backend.eps) * (1 + xp.abs(value)))
 
 
-def position(scope: Scope, variable: Variable, points: Points, value: Array, slack: float = 1e-9) -> Array:
+def position(scope: Scope, variable: Variable, points: Points, value: FloatArray, slack: float = 1e-9) -> IndexArray:
     """The position of each value in a finite variable's set, to which they must all belong."""
     backend = scope.backend
     found, missed = nearest(scope, variable, points, value, slack)
     if backend.any(missed):
         example = backend.to_host(backend.expand(value, missed.shape))[backend.to_host(missed)].flat[0]
-        members = [f"{x:.7g}" for x in scope.host_set(variable.space.key)]  # type: ignore[union-attr]
+        members = [f"{x:.7g}" for x in scope.host_set(variable.set_key)]
         listed = ", ".join(members if len(members) <= 10 else [*members[:3], "...", members[-1]])
         raise ModelError(f"`{variable.name}` = {example:.7g} is not in its set {{{listed}}}", variable.where)
     return found
@@ -114,12 +116,9 @@ def linked(
     return points, renames
 
 
-def shock_probabilities(scope: Scope, shock: Shock, points: Points, ndim: int) -> Array:
+def shock_probabilities(scope: Scope, shock: Shock, points: Points, ndim: int) -> FloatArray:
     """The probability of each of a shock's nodes, on a leading axis before `ndim` others."""
     probabilities = scope.draws(shock)[0]
     node = scope.counting(probabilities.shape[-1], ndim)
-    return (
-        probabilities.at(points, node)
-        if shock.given is None
-        else probabilities.at(points, points[shock.given.symbol.name], node)
-    )
+    given = () if shock.given is None else (points[shock.given.symbol.name],)
+    return probabilities.at(points, *given, node)

@@ -6,14 +6,14 @@ import math
 from collections.abc import Callable
 from functools import cache
 
-from ddsl_xp.backends import Array, Backend
+from ddsl_xp.backends import Backend, BoolArray, FloatArray
 from ddsl_xp.errors import ConvergenceError, ModelError
 from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.plan import Plan
 from ddsl_xp.kernels.fixed_point import Convergence, fixed_point
 from ddsl_xp.model.structure import Phase
-from ddsl_xp.solvers.base import UnsuitableError
+from ddsl_xp.solvers.base import Role, UnsuitableError
 
 MAX_ITERATIONS = 20_000
 
@@ -31,63 +31,55 @@ class Unknowns:
 
     def __init__(self, period: Period) -> None:
         self.period, self.backend = period, period.scope.backend
-        xp, states = self.backend.xp, period.states
-        self.parts = [
-            (n, key) for n, state in states.items() for key in state if key.startswith(("value", "slope", "gradient"))
-        ]
-        self.whole = xp.concat(
-            [self.backend.flat(states[node][key]) for node, key in self.parts] or [self.backend.full((1,), 0.0)]
-        )
-        self.finite, self.vector = None, self.whole
-        if not self.backend.all_finite(self.whole):
-            # Where the marginal value is infinite, the value is as good as infinite too, and only noise.
+        backend, xp = self.backend, self.backend.xp
+        self.parts = [part for stored in period.states.values() for part in stored.unknowns()]
+        self.whole = xp.concat([backend.flat(part.array) for part in self.parts] or [backend.full((1,), 0.0)])
+        self.finite: BoolArray | None = None
+        self.vector = self.whole
+        if not backend.all_finite(self.whole):
             masks = [
-                xp.isfinite(states[n][key]) & xp.isfinite(states[n].get("slope", states[n][key]))
-                for n, key in self.parts
+                xp.isfinite(x.array) & xp.isfinite(x.array if x.marginal is None else x.marginal) for x in self.parts
             ]
-            self.finite = xp.concat([self.backend.flat(mask) for mask in masks])
+            self.finite = xp.concat([backend.flat(mask) for mask in masks])
             self.vector = xp.where(self.finite, self.whole, 0.0)
 
-    def split(self, vector: Array) -> list[Array]:
+    def split(self, vector: FloatArray) -> list[FloatArray]:
         pieces, start = [], 0
-        for node, key in self.parts:
-            shape = self.period.states[node][key].shape
+        for part in self.parts:
+            shape = part.array.shape
             pieces.append(self.backend.xp.reshape(vector[start : start + math.prod(shape)], shape))
             start += math.prod(shape)
         return pieces
 
-    def unpack(self, vector: Array) -> Period:
+    def unpack(self, vector: FloatArray) -> Period:
         """The period with these values, repeating for ever."""
         old = self.period
         period = Period(old.plan, old.scope, old.phase, old.links)
-        period.states = {node: dict(state) for node, state in old.states.items()}
-        vector = vector if self.finite is None else self.backend.xp.where(self.finite, vector, self.whole)
-        for (node, key), piece in zip(self.parts, self.split(vector), strict=True):
-            period.states[node][key] = piece
+        pieces = iter(
+            self.split(vector if self.finite is None else self.backend.xp.where(self.finite, vector, self.whole))
+        )
+        for solver, stored in old.states.items():
+            period.states[solver] = stored.with_unknowns([next(pieces) for _ in stored.unknowns()])
         return period
 
-    def weights(self, vector: Array) -> Array:
+    def weights(self, vector: FloatArray) -> FloatArray:
         """Values count relative to their size. Marginal values do too, unless a discrete choice makes them jump."""
-        backend, xp, period = self.backend, self.backend.xp, self.period
-        jumpy = any(choice.is_hard(period.scope, every_member=False) for choice in period.plan.choices)
-        weights = []
-        for (_, key), piece in zip(self.parts, self.split(xp.abs(vector)), strict=True):
+        backend, xp, weights = self.backend, self.backend.xp, []
+        for part, piece in zip(self.parts, self.split(xp.abs(vector)), strict=True):
             piece = backend.flat(piece)
-            if key == "value":
+            if part.role is Role.VALUE:
                 sample = xp.sort(piece[:: piece.shape[0] // 500 + 1])
                 piece = xp.maximum(piece, sample[sample.shape[0] * 3 // 4])
-            counts = key == "value" or (key == "slope" and not jumpy and period.plan.is_smooth)
+            counts = part.role is Role.VALUE or (part.role is Role.MARGINAL and self.period.regularity.is_smooth)
             weights.append(xp.where(piece > 0, 1 / piece, 1.0) if counts else piece * 0)
         return xp.concat(weights) if weights else vector + 1
 
-    def levels(self) -> Array:
-        """1 at each finite value, and 0 at each derivative."""
+    def marks(self, role: Role) -> FloatArray:
+        """1 at each finite entry that has this role, and 0 elsewhere."""
         backend = self.backend
-        marks = [
-            backend.full((math.prod(self.period.states[n][key].shape),), float(key == "value")) for n, key in self.parts
-        ]
-        levels = backend.xp.concat(marks) if marks else self.vector
-        return levels if self.finite is None else backend.xp.where(self.finite, levels, 0.0)
+        parts = [backend.full((math.prod(part.array.shape),), float(part.role is role)) for part in self.parts]
+        marks = backend.xp.concat(parts) if parts else self.vector
+        return marks if self.finite is None else backend.xp.where(self.finite, marks, 0.0)
 
 
 def step_back(following: Period) -> Period:
@@ -108,7 +100,7 @@ def solve_infinite(
             earlier = Unknowns(start.afresh(rough))
             latest = earlier if earlier.vector.shape == latest.vector.shape else latest
 
-        def step(vector: Array) -> Array | None:
+        def step(vector: FloatArray) -> FloatArray | None:
             nonlocal latest
             mixed = vector is not latest.vector
             if mixed and backend.any((vector * latest.vector < 0) & (latest.whole > 0) & slopes):
@@ -121,16 +113,7 @@ def solve_infinite(
                 raise
             return latest.vector
 
-        slopes = (
-            backend.xp.concat(
-                [
-                    backend.flat(x) * 0 + float(key == "slope")
-                    for (_, key), x in zip(latest.parts, latest.split(latest.vector), strict=True)
-                ]
-                or [latest.vector]
-            )
-            > 0
-        )
+        slopes = latest.marks(Role.MARGINAL) > 0
         discount = cache(lambda: _discount(backend, latest))
         vector, convergence = fixed_point(
             backend,
@@ -154,7 +137,7 @@ def solve_infinite(
     if scope.tracking:
         recorded = Unknowns(step_back(period.afresh(scope)))
 
-        def again(x: Array) -> Array:
+        def again(x: FloatArray) -> FloatArray:
             return Unknowns(step_back(recorded.unpack(x))).vector
 
         vector = backend.implicit(again, recorded.vector, adjoint_solver(scope, latest.weights(vector)))
@@ -162,28 +145,30 @@ def solve_infinite(
     return period, convergence
 
 
-def _discount(backend: Backend, packing: Unknowns) -> float:
+def _discount(backend: Backend, unknowns: Unknowns) -> float:
     """The rate at which a constant added to every value dies away. It is 1 if it does not, or nothing is feasible."""
-    xp, levels, point = backend.xp, packing.levels(), packing.vector
-    if not packing.parts or not backend.any(levels > 0):
-        return float(bool(packing.parts))
-    size = 0.1 * float(xp.min(xp.where(levels > 0, 1 / packing.weights(point), math.inf)))
+    xp, levels, point = backend.xp, unknowns.marks(Role.VALUE), unknowns.vector
+    if not unknowns.parts or not backend.any(levels > 0):
+        return float(bool(unknowns.parts))
+    size = 0.1 * float(xp.min(xp.where(levels > 0, 1 / unknowns.weights(point), math.inf)))
     measured = (levels > 0) & (xp.abs(point) < size * backend.eps**-0.5)
     plain, raised = point, point + size * levels
     for steps in range(1, 200):
-        plain, raised = (Unknowns(step_back(packing.unpack(x))).vector for x in (plain, raised))
+        plain, raised = (Unknowns(step_back(unknowns.unpack(x))).vector for x in (plain, raised))
         left = float(xp.max(xp.where(measured, raised - plain, 0.0))) / size
         if left < 1 - 1e-5:
             return max(left, 0.0) ** (1 / steps)
     return 1.0
 
 
-def adjoint_solver(scope: Scope, weights: Array | None = None) -> Callable[[Callable[[Array], Array], Array], Array]:
+def adjoint_solver(
+    scope: Scope, weights: FloatArray | None = None
+) -> Callable[[Callable[[FloatArray], FloatArray], FloatArray], FloatArray]:
     """Solves the linear fixed point that carries a gradient back. `weights` are those of the forward one."""
     backend, xp = scope.backend, scope.backend.xp
 
-    def solve(step: Callable[[Array], Array], start: Array) -> Array:
-        def weigh(x: Array) -> Array:
+    def solve(step: Callable[[FloatArray], FloatArray], start: FloatArray) -> FloatArray:
+        def weigh(x: FloatArray) -> FloatArray:
             scale = xp.ones_like(x) if weights is None else xp.where(weights > 0, 1 / weights, 0.0)
             size = xp.max(xp.abs(x) * scale)
             return scale / size if backend.any(size > 0) else xp.ones_like(x)

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
-from ddsl_xp.backends import Array
+from ddsl_xp.backends import Array, FloatArray
 from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.induction.plan import Plan
 from ddsl_xp.kernels.blocks import blockwise
-from ddsl_xp.model.structure import Link, Phase
-from ddsl_xp.solvers.base import GridSolver, Names, Solver, State
-
-if TYPE_CHECKING:
-    from ddsl_xp.induction.plan import Plan
+from ddsl_xp.model.structure import Link, Phase, Stage
+from ddsl_xp.solvers.base import GridSolver, Names, Onward, Regularity, Solver, Stored, StoredT, TableT
 
 KEPT_NODES = 3_000_000
 """Tables are rebuilt from their states on demand. The most recent stay, up to this many grid nodes in all."""
@@ -54,15 +53,16 @@ class Period:
         tables: Tables | None = None,
     ) -> None:
         self.plan, self.scope, self.phase, self.links = plan, scope, phase, links or {}
-        self._following = following
-        self.states: dict[GridSolver, State] = {}
+        self.next = following
+        """None in a period that repeats for ever."""
+        self.states: dict[GridSolver, Stored] = {}
         self.diagnosing = False
         self._tables, self._token = tables or Tables(), object()
 
     @property
     def following(self) -> Period:
         """The next period. One that repeats for ever follows itself."""
-        return self._following or self
+        return self.next or self
 
     @property
     def onward(self) -> Scope:
@@ -73,9 +73,9 @@ class Period:
         """One backward step, from the following period."""
         assert self.phase is not None
         self.following.prepare()
-        for node in self.plan.order(self.phase):
+        for solver in self.plan.order(self.phase):
             self.prepare()
-            self.states[node] = node.tabulate(self)
+            self.states[solver] = solver.tabulate(self)
         return self
 
     def afresh(self, scope: Scope) -> Period:
@@ -86,39 +86,55 @@ class Period:
 
     def followed_by(self, following: Period | None) -> Period:
         """The same solution before another next period."""
-        period = Period(self.plan, self.scope, self.phase, self.links, following, self._tables)
-        period.states, period._token = self.states, self._token
+        period = copy.copy(self)
+        period.next = following
         return period
 
-    def table(self, node: GridSolver) -> Any:
-        scope, state = self.scope, self.states[node]
+    @property
+    def regularity(self) -> Regularity:
+        return self.plan.regularity
 
-        def build() -> Any:
+    @property
+    def markov_states(self) -> int:
+        return math.prod(self.scope.draws(shock)[0].shape[-1] for shock in self.plan.chains)
+
+    def stored(self, solver: GridSolver[StoredT, Any]) -> StoredT:
+        return cast(StoredT, self.states[solver])
+
+    def table(self, solver: GridSolver[Any, TableT]) -> TableT:
+        scope, state = self.scope, self.states[solver]
+
+        def build() -> TableT:
             with scope.backend.quiet(), scope.backend.gradients(scope.tracking):
-                return node.build(scope, state)
+                return solver.build(scope, state)
 
-        size = 0 if scope.tracking else math.prod(state["value"].shape)
-        return self._tables.get((self._token, node), size, build, 2 * len(self.plan.tabulating) - 1)
+        size = 0 if scope.tracking else math.prod(state.value.shape)
+        return self._tables.get((self._token, solver), size, build, 2 * len(self.plan.tabulating) - 1)
 
     def prepare(self) -> None:
         """Build the tables now, on all threads, rather than inside one block of a look-up."""
-        for node in self.states:
-            self.table(node)
+        for solver in self.states:
+            self.table(solver)
 
     def entry(self, stage: str, from_last_period: bool = False) -> Solver:
         if self.phase is None:
             return self.plan.terminals[stage]
-        if from_last_period and (stored := self.plan.stored_entries.get(stage)) in self.states:
-            return stored  # type: ignore[return-value]
+        stored = self.plan.stored_entries.get(stage) if from_last_period else None
+        if stored is not None and stored in self.states:
+            return stored
         return self.plan.arrivals[stage]
 
     def target(self, link: Link) -> tuple[Period, Solver]:
         period = self.following if link.next_period else self
         return period, period.entry(link.stage, link.next_period)
 
-    def evaluate(self, node: Solver, points: Points, wrt: Names = ()) -> list[Array]:
-        """A node's value and derivatives at many points, worked out in blocks."""
-        return self.blockwise(lambda part: node.evaluate(self, part, wrt), points, node.fan_out(self))
+    def after(self, stage: Stage, branch: str) -> Onward:
+        link = self.links[stage.key, branch]
+        return Onward(link, *self.target(link))
+
+    def evaluate(self, solver: Solver, points: Points, wrt: Names = ()) -> list[FloatArray]:
+        """A solver's value and derivatives at many points, worked out in blocks."""
+        return self.blockwise(lambda part: solver.evaluate(self, part, wrt), points, solver.fan_out(self))
 
     def diagnose(self, evaluation: Callable[[], object]) -> None:
         """Repeat an evaluation that gave NaN, so that the stage where NaN first appears raises an error."""

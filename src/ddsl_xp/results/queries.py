@@ -17,8 +17,9 @@ from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.evaluation.transition import level, linked
 from ddsl_xp.induction.period import Period
 from ddsl_xp.model.structure import FiniteSet, Interval, Stage, Variable
-from ddsl_xp.solvers.base import FEASIBLE, Solver, watching_grids
+from ddsl_xp.solvers.base import FEASIBLE, Solver
 from ddsl_xp.solvers.discrete import DiscreteChoice
+from ddsl_xp.solvers.extrapolation import watching_grids
 from ddsl_xp.solvers.search import Search
 
 

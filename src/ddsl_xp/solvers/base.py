@@ -1,41 +1,125 @@
-"""What every solver offers, and what it asks of the households that it moves forward."""
+"""What every solver offers, and what it asks of its period and of the households that it moves forward."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from enum import Enum, auto
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
-from ddsl_xp.backends import Array
+from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray
+from ddsl_xp.evaluation.grids import TensorGrid
 from ddsl_xp.evaluation.scope import Points, Scope
-from ddsl_xp.model.structure import Stage, Variable
-
-if TYPE_CHECKING:
-    from ddsl_xp.evaluation.grids import TensorGrid
-    from ddsl_xp.induction.period import Period
+from ddsl_xp.model.structure import Link, Stage
 
 Names: TypeAlias = tuple[str, ...]
-State: TypeAlias = dict[str, Array]
-"""The arrays from which a solver rebuilds its table for one period."""
 
 FEASIBLE = "feasible[?]"
 CONSTRAINED = "constrained[?]"
 """Masks that a choice reports beside its controls."""
 
 
+class Regularity(NamedTuple):
+    """What a model's equations have that can give an objective several peaks."""
+
+    discrete_choices: bool
+    kinks: bool
+    jumps: bool
+
+    @property
+    def is_smooth(self) -> bool:
+        return not any(self)
+
+
+class Role(Enum):
+    """What an array that one period passes back to the one before holds."""
+
+    VALUE = auto()
+    MARGINAL = auto()
+    """The marginal value from which a policy is derived."""
+    SLOPE = auto()
+    """A derivative that serves only to interpolate the value."""
+
+
+class Unknown(NamedTuple):
+    """One of the arrays whose fixed point solves an infinite horizon."""
+
+    role: Role
+    array: FloatArray
+    marginal: FloatArray | None = None
+    """Where this is infinite, the array holds only rounding noise."""
+
+
+class Stored(ABC):
+    """What a solver keeps of one period, and rebuilds its table from."""
+
+    value: FloatArray
+
+    @abstractmethod
+    def arrays(self) -> dict[str, FloatArray]:
+        """Every array, under its name in a saved solution."""
+
+    @abstractmethod
+    def unknowns(self) -> list[Unknown]:
+        """The arrays on which earlier periods depend."""
+
+    @abstractmethod
+    def with_unknowns(self, arrays: Sequence[FloatArray]) -> Self:
+        """A copy with other arrays in their places."""
+
+
+StoredT = TypeVar("StoredT", bound=Stored)
+TableT = TypeVar("TableT")
+
+
+class Onward(NamedTuple):
+    """Where a branch leads: a solver of this period or of the next."""
+
+    link: Link
+    period: PeriodView
+    solver: Solver
+
+
+class PeriodView(Protocol):
+    """What a solver may ask of the period in which it works."""
+
+    scope: Scope
+    diagnosing: bool
+    """Whether a solver that gives NaN should raise an error."""
+
+    @property
+    def regularity(self) -> Regularity: ...
+
+    @property
+    def markov_states(self) -> int:
+        """The number of joint states of all the model's Markov chains."""
+
+    def stored(self, solver: GridSolver[StoredT, Any]) -> StoredT: ...
+
+    def table(self, solver: GridSolver[Any, TableT]) -> TableT: ...
+
+    def after(self, stage: Stage, branch: str) -> Onward: ...
+
+    def evaluate(self, solver: Solver, points: Points, wrt: Names = ()) -> list[FloatArray]:
+        """A solver's value and derivatives at many points, worked out in blocks."""
+
+    def blockwise(self, function: Callable[[Points], list[Array]], points: Points, fan_out: int) -> list[Array]: ...
+
+    def diagnose(self, evaluation: Callable[[], object]) -> None:
+        """Repeat an evaluation that gave NaN, so that the stage where NaN first appears raises an error."""
+
+
 class Households(Protocol):
     """Households on their way through a period: a population's mass, or the members of a panel.
 
-    A `flow` is the households's own account of who stands at some points.
+    A `flow` is their own account of who stands at some points.
     """
 
-    def draw(self, points: Points, flow: Any, probabilities: Array, key: str) -> tuple[Array, Any]:
+    def draw(self, points: Points, flow: Any, probabilities: FloatArray, key: str) -> tuple[IndexArray, Any]:
         """Outcomes, by position on the first axis of `probabilities`, and the flow once they are drawn."""
 
-    def split(self, points: Points, flow: Any, shares: Sequence[Array], key: str) -> list[tuple[Points, Any]]:
-        """The points and flow that take each of several ways. The flow may be None if nobody does."""
+    def split(self, points: Points, flow: Any, shares: Sequence[FloatArray], key: str) -> list[tuple[Points, Any]]:
+        """The points and flow that take each of several branches. The flow may be None if nobody does."""
 
     def regrid(self, scope: Scope, points: Points, flow: Any, layout: TensorGrid) -> tuple[Points, Any]:
         """The flow gathered onto a grid, if that keeps it small."""
@@ -53,34 +137,38 @@ class Solver(ABC):
     stage: Stage
 
     @abstractmethod
-    def evaluate(self, period: Period, points: Points, wrt: Names = ()) -> list[Array]:
+    def evaluate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
         """The value, then its derivative in each continuous variable of `wrt`. Infeasible points are worth -inf."""
 
     @abstractmethod
-    def choose(self, period: Period, points: Points) -> dict[str, Array]:
+    def choose(self, period: PeriodView, points: Points) -> dict[str, Array]:
         """The best controls by name, with `FEASIBLE`. A control that `points` holds is taken as given."""
 
     @abstractmethod
-    def forward(self, period: Period, points: Points, flow: Any, households: Households) -> None:
+    def forward(self, period: PeriodView, points: Points, flow: Any, households: Households) -> None:
         """Move households from here to the next period."""
 
     @abstractmethod
-    def fan_out(self, period: Period) -> int:
+    def fan_out(self, period: PeriodView) -> int:
         """How many elements the temporaries of `evaluate` hold for each point."""
 
 
-class GridSolver(Solver):
-    """A node that is solved on a grid once a period, and looked up afterwards."""
+class GridSolver(Solver, Generic[StoredT, TableT]):
+    """A solver that works on a grid once a period, and looks its answers up afterwards."""
 
     layout: TensorGrid
 
     @abstractmethod
-    def tabulate(self, period: Period) -> State:
-        """The backward step. Entries named `value` and `slope...` are what later steps depend on."""
+    def tabulate(self, period: PeriodView) -> StoredT:
+        """The backward step."""
 
     @abstractmethod
-    def build(self, scope: Scope, state: State) -> Any:
+    def build(self, scope: Scope, stored: StoredT) -> TableT:
         """The table that `evaluate` looks up."""
+
+    @abstractmethod
+    def restore(self, arrays: Mapping[str, FloatArray]) -> StoredT:
+        """The reverse of `Stored.arrays`."""
 
 
 class UnsuitableError(Exception):
@@ -91,19 +179,6 @@ class UnsuitableError(Exception):
         self.stage = stage
 
 
-_OFF_GRID: ContextVar[list[tuple[Variable, Array]] | None] = ContextVar("off_grid", default=None)
-
-
-@contextmanager
-def watching_grids() -> Iterator[list[tuple[Variable, Array]]]:
-    """Collects, from the look-ups made inside, each grid's variable and the mask of points beyond that grid."""
-    seen: list[tuple[Variable, Array]] = []
-    token = _OFF_GRID.set(seen)
-    try:
-        yield seen
-    finally:
-        _OFF_GRID.reset(token)
-
-
-def grid_watcher() -> list[tuple[Variable, Array]] | None:
-    return _OFF_GRID.get()
+def still_feasible(points: Points, feasible: BoolArray) -> BoolArray:
+    """Where this choice is feasible, and so was each that the stage made before it."""
+    return feasible & points[FEASIBLE] if FEASIBLE in points else feasible

@@ -1,7 +1,7 @@
 """A step with no choice in it: shocks, a transition, and an expression in the values that follow.
 
-Arrivals, stages with no choice, and the objective behind every choice are all moves. A move is never tabulated:
-it is composed with what follows at the points asked for, and its derivatives come from the chain rule.
+Arrivals, stages with no choice, and the objective behind every choice are all expectations. None is tabulated:
+each is composed with what follows at the points asked for, and its derivatives come from the chain rule.
 """
 
 from __future__ import annotations
@@ -13,8 +13,9 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import sympy as sp
+from typing_extensions import override
 
-from ddsl_xp.backends import Array
+from ddsl_xp.backends import Array, FloatArray
 from ddsl_xp.calculus.algebra import affine, derivative, split_expectations, variables_in
 from ddsl_xp.calculus.powers import weighted
 from ddsl_xp.errors import ModelError
@@ -22,15 +23,14 @@ from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.points import depth, describe, refuse_nan
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.evaluation.transition import Transition, linked, shock_probabilities
-from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.contraction import expectation
 from ddsl_xp.model.structure import Shock, Stage
-from ddsl_xp.solvers.base import FEASIBLE, Households, Names, Solver
+from ddsl_xp.solvers.base import FEASIBLE, Households, Names, PeriodView, Solver
 
 
 @dataclass(eq=False)
 class Successor:
-    """One way on from a move: to the stage's own decision, or along a branch to another stage."""
+    """What follows an expectation: the stage's own decision, or the stage that a branch leads to."""
 
     value: sp.Symbol
     transition: Transition
@@ -43,7 +43,7 @@ class _Chain(NamedTuple):
     """The chain rule for one choice of variables to differentiate by."""
 
     wanted: list[Names]
-    """For each way, the variables whose marginal values are needed."""
+    """For each successor, the variables whose marginal values are needed."""
     integrands: Formula
     means: Names
     outer: Formula
@@ -53,7 +53,7 @@ class _Chain(NamedTuple):
 class Expectation(Solver):
     stage: Stage
     shocks: Sequence[Shock]
-    ways: Sequence[Successor]
+    successors: Sequence[Successor]
     objective: sp.Expr
     finite: Mapping[str, str]
     conditions: Sequence[sp.Expr] = ()
@@ -65,30 +65,33 @@ class Expectation(Solver):
         self._outer, self._integrands = split_expectations(self.objective)
         self._conditions = Formula(self.conditions, self.finite)
         self._probabilities = Formula(
-            [way.probability for way in self.ways if way.probability is not None], self.finite
+            [successor.probability for successor in self.successors if successor.probability is not None], self.finite
         )
-        values = [*(way.value for way in self.ways), *self._integrands]
+        values = [*(successor.value for successor in self.successors), *self._integrands]
         # A power of -inf may be finite, so a nonlinear aggregator is told where it stands on -inf.
         self._linear = all(affine(e, v) for e in (self._outer, *self._integrands.values()) for v in values)
 
-    def evaluate(self, period: Period, points: Points, wrt: Names = ()) -> list[Array]:
+    @override
+    def evaluate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
         scope, xp = period.scope, period.scope.backend.xp
         chain = self._chains.get(wrt) or self._chains.setdefault(wrt, self._chain(wrt))
         known, weights = self.with_shocks(scope, points)
         ruled_out = [x < 0 for x in self._conditions(scope, known)] if self.conditions else []
         probabilities = (
-            self._checked_probabilities(scope, known) if self.ways and self.ways[0].probability is not None else None
+            self._checked_probabilities(scope, known)
+            if self.successors and self.successors[0].probability is not None
+            else None
         )
-        for i, (way, wanted) in enumerate(zip(self.ways, chain.wanted, strict=True)):
-            reached, outside = way.transition.apply(scope, known)
-            value, *slopes = self._follow(period, way, reached, wanted)
-            known[way.value.name] = value
-            known.update(zip([f"d{name}{way.value}" for name in wanted], slopes, strict=True))
+        for i, (successor, wanted) in enumerate(zip(self.successors, chain.wanted, strict=True)):
+            reached, outside = successor.transition.apply(scope, known)
+            value, *slopes = self._follow(period, successor, reached, wanted)
+            known[successor.value.name] = value
+            known.update(zip([f"d{name}{successor.value}" for name in wanted], slopes, strict=True))
             if not self._linear:
                 outside = [*outside, value == -math.inf]
             ruled_out += outside if probabilities is None else [mask & (probabilities[i] > 0) for mask in outside]
 
-        def mean(x: Array) -> Array:
+        def mean(x: FloatArray) -> FloatArray:
             for weight in reversed(weights):
                 x = expectation(scope.backend, weight, x)
             return x
@@ -105,7 +108,7 @@ class Expectation(Solver):
             refuse_nan(scope, self.stage, self.stage.variables(), points, results[0])
         return results
 
-    def with_shocks(self, scope: Scope, points: Points) -> tuple[dict[str, Array], list[Array]]:
+    def with_shocks(self, scope: Scope, points: Points) -> tuple[dict[str, Array], list[FloatArray]]:
         """The points with each shock's nodes on a new leading axis, and the probabilities along those axes."""
         known, weights, ndim = dict(points), [], depth(points) if self.shocks else 0
         for i, shock in enumerate(self.shocks):
@@ -114,38 +117,47 @@ class Expectation(Solver):
             known.update({name: nodes.at(points, node) for name, nodes in scope.draws(shock)[1].items()})
         return known, weights
 
-    def _follow(self, period: Period, way: Successor, reached: Points, wanted: Names) -> list[Array]:
-        if way.decision is not None:
-            return way.decision.evaluate(period, reached, wanted)
-        link = period.links[self.stage.key, way.label]
-        after, node = period.target(link)
-        points, renames = linked(period.scope, way.transition.targets, link, period.plan.stages[link.stage], reached)
+    def _follow(self, period: PeriodView, successor: Successor, reached: Points, wanted: Names) -> list[FloatArray]:
+        if successor.decision is not None:
+            return successor.decision.evaluate(period, reached, wanted)
+        link, after, solver = period.after(self.stage, successor.label)
+        points, renames = linked(period.scope, successor.transition.targets, link, solver.stage, reached)
         through = [(name, source) for name, source in renames.items() if source in wanted]
-        value, *slopes = node.evaluate(after, points, tuple(name for name, _ in through))
+        value, *slopes = solver.evaluate(after, points, tuple(name for name, _ in through))
         parts = [[x for x, (_, source) in zip(slopes, through, strict=True) if source == name] for name in wanted]
         return [value, *(sum(part[1:], part[0]) if part else period.scope.backend.asarray(0.0) for part in parts)]
 
     def _chain(self, wrt: Names) -> _Chain:
-        every = variables_in(self.objective, *(e for way in self.ways for e in way.transition.continuous.values()))
+        every = variables_in(
+            self.objective, *(e for successor in self.successors for e in successor.transition.continuous.values())
+        )
         symbols = [next((s for s in every if s.name == name), sp.Dummy()) for name in wrt]
         wanted = [
-            tuple(name for name, e in way.transition.continuous.items() if any(derivative(e, s) != 0 for s in symbols))
-            for way in self.ways
+            tuple(
+                name
+                for name, e in successor.transition.continuous.items()
+                if any(derivative(e, s) != 0 for s in symbols)
+            )
+            for successor in self.successors
         ]
 
         def total(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
             result = derivative(expression, symbol)
-            for way, names in zip(self.ways, wanted, strict=True):
+            for successor, names in zip(self.successors, wanted, strict=True):
                 for name in names:
-                    rate = derivative(expression, way.value) * derivative(way.transition.continuous[name], symbol)
-                    result += weighted(rate, sp.Symbol(f"d{name}{way.value}"))
+                    rate = derivative(expression, successor.value) * derivative(
+                        successor.transition.continuous[name], symbol
+                    )
+                    result += weighted(rate, sp.Symbol(f"d{name}{successor.value}"))
             return result
 
         def safe(expression: sp.Expr) -> sp.Expr:
             """With a weight of 0 on a value of -inf counting as 0."""
             if not self._linear:
                 return expression
-            values = [v for v in (*(way.value for way in self.ways), *self._integrands) if expression.has(v)]
+            values = [
+                v for v in (*(successor.value for successor in self.successors), *self._integrands) if expression.has(v)
+            ]
             rest = expression.xreplace(dict.fromkeys(values, sp.S.Zero))
             return rest + sp.Add(*(weighted(derivative(expression, v), v) for v in values))
 
@@ -164,7 +176,7 @@ class Expectation(Solver):
             Formula(outer, self.finite, where),
         )
 
-    def _checked_probabilities(self, scope: Scope, points: Points) -> list[Array]:
+    def _checked_probabilities(self, scope: Scope, points: Points) -> list[FloatArray]:
         backend, probabilities = scope.backend, self._probabilities(scope, points)
         total, slack = sum(probabilities[1:], probabilities[0]), math.sqrt(backend.eps)
         wrong = reduce(backend.xp.logical_or, [x < -slack for x in probabilities], backend.xp.abs(total - 1) > slack)
@@ -176,49 +188,52 @@ class Expectation(Solver):
             )
         return probabilities
 
-    def choose(self, period: Period, points: Points) -> dict[str, Array]:
+    @override
+    def choose(self, period: PeriodView, points: Points) -> dict[str, Array]:
         return {FEASIBLE: self.evaluate(period, points)[0] > -math.inf}
 
-    def forward(self, period: Period, points: Points, flow: Any, households: Households) -> None:
+    @override
+    def forward(self, period: PeriodView, points: Points, flow: Any, households: Households) -> None:
         flow = households.record(self.stage, "arrival" if self.arrives else "decision", points, flow)
         self.advance(period, points, flow, households)
 
-    def advance(self, period: Period, points: Points, flow: Any, households: Households) -> None:
+    def advance(self, period: PeriodView, points: Points, flow: Any, households: Households) -> None:
         """Move households on from a perch at which they have been recorded."""
         scope, points = period.scope, dict(points)
         for shock in self.shocks:
             probabilities = shock_probabilities(scope, shock, points, depth(points))
             node, flow = households.draw(points, flow, probabilities, f"{self.stage.key}.{shock.key}")
             points.update({name: nodes.at(points, node) for name, nodes in scope.draws(shock)[1].items()})
-        parts: Sequence[tuple[Points, Any]] = [(points, flow)] * len(self.ways)
-        if self.ways and self.ways[0].probability is not None:
+        parts: Sequence[tuple[Points, Any]] = [(points, flow)] * len(self.successors)
+        if self.successors and self.successors[0].probability is not None:
             parts = households.split(
                 points, flow, self._checked_probabilities(scope, points), f"{self.stage.key}.nature"
             )
-        for way, (own, part) in zip(self.ways, parts, strict=True):
+        for successor, (own, part) in zip(self.successors, parts, strict=True):
             if part is None:
                 continue
-            reached, _ = way.transition.apply(scope, own)
-            if way.decision is not None:
-                way.decision.forward(
+            reached, _ = successor.transition.apply(scope, own)
+            if successor.decision is not None:
+                successor.decision.forward(
                     period, reached, households.record(self.stage, "states", reached, part), households
                 )
                 continue
-            part = households.record(self.stage, f"continuation:{way.label}", reached, part)
+            part = households.record(self.stage, f"continuation:{successor.label}", reached, part)
             if part is None:
                 continue
-            link = period.links[self.stage.key, way.label]
-            arriving, _ = linked(scope, way.transition.targets, link, period.plan.stages[link.stage], reached)
+            link, _, solver = period.after(self.stage, successor.label)
+            arriving, _ = linked(scope, successor.transition.targets, link, solver.stage, reached)
             if link.next_period:
                 households.leave(link.stage, arriving, part)
             else:
-                period.entry(link.stage).forward(period, arriving, part, households)
+                solver.forward(period, arriving, part, households)
 
-    def fan_out(self, period: Period) -> int:
+    @override
+    def fan_out(self, period: PeriodView) -> int:
         # A Markov shock takes the place of the state that it is drawn from, and so adds nothing.
         own = math.prod(period.scope.draws(s)[0].shape[0] for s in self.shocks if s.given is None)
         onward = [
-            (period, way.decision) if way.decision else period.target(period.links[self.stage.key, way.label])
-            for way in self.ways
+            (period, successor.decision) if successor.decision else period.after(self.stage, successor.label)[1:]
+            for successor in self.successors
         ]
-        return own * max((node.fan_out(after) for after, node in onward), default=1)
+        return own * max((solver.fan_out(after) for after, solver in onward), default=1)

@@ -3,20 +3,62 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
-from ddsl_xp.backends import Array
+from typing_extensions import override
+
+from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray
 from ddsl_xp.evaluation.grids import Axis, TensorGrid, blend, carried
 from ddsl_xp.evaluation.points import refuse_nan
 from ddsl_xp.evaluation.scope import Points, Scope
-from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.interpolation import rational_hermite
 from ddsl_xp.model.structure import Stage, Variable
-from ddsl_xp.solvers.base import GridSolver, Households, Names, Solver, State, grid_watcher
+from ddsl_xp.solvers.base import (
+    GridSolver,
+    Households,
+    Names,
+    PeriodView,
+    Role,
+    Solver,
+    Stored,
+    Unknown,
+)
+from ddsl_xp.solvers.extrapolation import grid_watcher
 
 
-class InterpolatedValue(GridSolver):
+@dataclass(eq=False)
+class GridValues(Stored):
+    """A value, its derivative in each continuous variable, and any control, flat over the nodes of a grid."""
+
+    value: FloatArray
+    slopes: Mapping[str, FloatArray]
+    control: FloatArray | None = None
+
+    @override
+    def arrays(self) -> dict[str, FloatArray]:
+        slopes = {f"gradient {name}": x for name, x in self.slopes.items()}
+        return {"value": self.value, **slopes, **({} if self.control is None else {"control": self.control})}
+
+    @override
+    def unknowns(self) -> list[Unknown]:
+        return [Unknown(Role.VALUE, self.value), *(Unknown(Role.SLOPE, x) for x in self.slopes.values())]
+
+    @override
+    def with_unknowns(self, arrays: Sequence[FloatArray]) -> Self:
+        return replace(self, value=arrays[0], slopes=dict(zip(self.slopes, arrays[1:], strict=True)))
+
+
+class ValueTable(NamedTuple):
+    """`GridValues` with finite numbers throughout."""
+
+    feasible: BoolArray
+    value: FloatArray
+    slopes: Mapping[str, FloatArray]
+
+
+class InterpolatedValue(GridSolver[GridValues, ValueTable]):
     """Along the `main` continuous axis it is a shape-preserving spline; across others, exact for quadratics."""
 
     def __init__(self, stage: Stage, variables: Iterable[Variable]) -> None:
@@ -27,34 +69,37 @@ class InterpolatedValue(GridSolver):
         self.layout = TensorGrid([*self._rows.axes, *([self._main] if self._main else [])])
         self.continuous = tuple(axis.name for axis in self.layout.continuous)
 
-    def stored(self, period: Period, results: list[Array]) -> State:
-        """The state for a value and its derivatives in the continuous variables, evaluated on the mesh."""
+    def on_grid(self, period: PeriodView, results: list[FloatArray]) -> GridValues:
+        """What is kept of a value and its derivatives in the continuous variables, evaluated on the mesh."""
         scope, backend = period.scope, period.scope.backend
         shape = self.layout.shape(scope)
         variables = [axis.variable for axis in self.layout.axes]
         refuse_nan(scope, self.stage, variables, self.layout.mesh(scope), results[0])
-        names = ["value", *(f"gradient {name}" for name in self.continuous)]
-        return {name: backend.flat(x, shape) for name, x in zip(names, results, strict=True)}
+        value, *slopes = (backend.flat(x, shape) for x in results)
+        return GridValues(value, dict(zip(self.continuous, slopes, strict=True)))
 
-    def build(self, scope: Scope, state: State) -> State:
+    @override
+    def restore(self, arrays: Mapping[str, FloatArray]) -> GridValues:
+        slopes = {name: arrays[f"gradient {name}"] for name in self.continuous}
+        return GridValues(arrays["value"], slopes, arrays.get("control"))
+
+    @override
+    def build(self, scope: Scope, stored: GridValues) -> ValueTable:
         """Where a slope is infinite or undefined, a very steep one stands in."""
         backend, xp = scope.backend, scope.backend.xp
-        feasible = state["value"] > -math.inf
-        table = {"feasible": feasible, "value": xp.where(feasible, state["value"], 0.0)}
-        for name in self.continuous:
-            slope = state[f"gradient {name}"]
+        feasible, slopes = stored.value > -math.inf, {}
+        for name, slope in stored.slopes.items():
             steep = backend.tiny**-0.3 if self._main and name == self._main.name else 0.0
-            table[name] = xp.where(xp.isfinite(slope) & feasible, slope, steep)
-        return table
+            slopes[name] = xp.where(xp.isfinite(slope) & feasible, slope, steep)
+        return ValueTable(feasible, xp.where(feasible, stored.value, 0.0), slopes)
 
-    def evaluate(self, period: Period, points: Points, wrt: Names = ()) -> list[Array]:
+    @override
+    def evaluate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
         scope, backend, table = period.scope, period.scope.backend, period.table(self)
         corners = self._rows.corners(scope, points)
         if self._main is None:
             row = corners[0].row
-            return [
-                backend.xp.where(backend.gather(table["feasible"], row), backend.gather(table["value"], row), -math.inf)
-            ]
+            return [backend.xp.where(backend.gather(table.feasible, row), backend.gather(table.value, row), -math.inf)]
         grid = self._main.grid(scope)
         cell, width, along = grid.bracket(points, points[self._main.name])
         if (seen := grid_watcher()) is not None:
@@ -66,20 +111,20 @@ class InterpolatedValue(GridSolver):
             value, slope = self._along(scope, table, node, width, along)
             across, share = {self._main.name: slope}, backend.clip(along, 0.0, 1.0)
             for name in corner.gaps:
-                left, right = backend.gather(table[name], node), backend.gather(table[name], node + 1)
+                left, right = backend.gather(table.slopes[name], node), backend.gather(table.slopes[name], node + 1)
                 across[name] = left + share * (right - left)
             values.append(carried(scope, corner, value, across))
             slopes.append(across)
         return [blend(scope, corners, values), *(blend(scope, corners, (x[name] for x in slopes)) for name in wrt)]
 
-    def _along(self, scope: Scope, table: State, node: Array, width: Array, along: Array) -> tuple[Array, Array]:
+    def _along(
+        self, scope: Scope, table: ValueTable, node: IndexArray, width: FloatArray, along: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
         """Value and slope on the main axis, in or beyond the cell that starts at `node`."""
         assert self._main is not None
         backend, xp = scope.backend, scope.backend.xp
-        values, slopes, feasible = (
-            (backend.gather(table[key], node), backend.gather(table[key], node + 1))
-            for key in ("value", self._main.name, "feasible")
-        )
+        columns: list[Array] = [table.value, table.slopes[self._main.name], table.feasible]
+        values, slopes, feasible = ((backend.gather(x, node), backend.gather(x, node + 1)) for x in columns)
         share = xp.where(along >= 0, xp.where(along <= 1, along, 1.0), 0.0)
         value, slope = rational_hermite(backend, share, width, values, slopes)
         if backend.any(~(feasible[0] & feasible[1])):
@@ -100,7 +145,8 @@ class InterpolatedValue(GridSolver):
             slope = backend.multiply(slope, 1 / (damping * damping))
         return value, slope
 
-    def fan_out(self, period: Period) -> int:
+    @override
+    def fan_out(self, period: PeriodView) -> int:
         return 2 ** len(self._rows.continuous)
 
 
@@ -111,15 +157,18 @@ class StoredEntry(InterpolatedValue):
         super().__init__(arrival.stage, arrival.stage.prestates.values())
         self.arrival = arrival
 
-    def tabulate(self, period: Period) -> State:
+    @override
+    def tabulate(self, period: PeriodView) -> GridValues:
         mesh = self.layout.mesh(period.scope)
         results = period.evaluate(self.arrival, mesh, self.continuous)
         if period.scope.backend.any(period.scope.backend.xp.isnan(results[0])):
             period.diagnose(lambda: period.evaluate(self.arrival, mesh))
-        return self.stored(period, results)
+        return self.on_grid(period, results)
 
-    def choose(self, period: Period, points: Points) -> dict[str, Array]:
+    @override
+    def choose(self, period: PeriodView, points: Points) -> dict[str, Array]:
         return self.arrival.choose(period, points)
 
-    def forward(self, period: Period, points: Points, flow: Any, households: Households) -> None:
+    @override
+    def forward(self, period: PeriodView, points: Points, flow: Any, households: Households) -> None:
         self.arrival.forward(period, points, flow, households)

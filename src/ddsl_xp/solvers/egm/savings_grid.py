@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ddsl_xp.backends import Array, joint_shape
+from ddsl_xp.backends import Array, FloatArray, joint_shape
 from ddsl_xp.calculus.algebra import derivative
 from ddsl_xp.calculus.budget import SAVINGS, Budget
 from ddsl_xp.errors import ModelError, ModelWarning
@@ -17,10 +17,9 @@ from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.grids import Axis, TensorGrid
 from ddsl_xp.evaluation.points import refuse_nan
 from ddsl_xp.evaluation.scope import Points, Scope
-from ddsl_xp.induction.period import Period
 from ddsl_xp.model.structure import Stage
 from ddsl_xp.model.symbols import PERIOD
-from ddsl_xp.solvers.base import Names, UnsuitableError
+from ddsl_xp.solvers.base import Names, PeriodView, UnsuitableError
 from ddsl_xp.solvers.expectation import Expectation
 
 _PROBES = np.concatenate([[1e-9], np.linspace(0, 1, 17)[1:]])
@@ -44,11 +43,11 @@ class SavingsGrid:
         self._shocked = any(each.has(*budget.future.shocks) for each in self.bounds.ends)
         self._slopes = {name: Formula([x], finite) for name, x in slopes.items() if x != 0 and not self._shocked}
 
-    def floor_slope(self, scope: Scope, points: Points, name: str) -> Array | None:
+    def floor_slope(self, scope: Scope, points: Points, name: str) -> FloatArray | None:
         """How the stated limit moves with a continuous passive variable, if it does."""
         return self._slopes[name](scope, points)[0] if name in self._slopes else None
 
-    def _stated(self, scope: Scope, kinked: bool) -> tuple[dict[str, Array], Array, Array, bool]:
+    def _stated(self, scope: Scope, kinked: bool) -> tuple[dict[str, Array], FloatArray, FloatArray, bool]:
         """The passive variables' mesh, the nodes, where they end at a stated limit, and whether they start at none."""
         backend, xp, mesh = scope.backend, scope.backend.xp, self.layout.mesh(scope, 1)
         grid = self.axis.grid(scope)
@@ -74,14 +73,14 @@ class SavingsGrid:
         capped = backend.as_real(xp.reshape(capped, capped.shape or (1,)))
         return mesh, within(backend, nodes, floor, ceiling), capped, bottomless
 
-    def continuation(self, period: Period, wrt: Names) -> tuple[Array, Array, list[Array]]:
+    def continuation(self, period: PeriodView, wrt: Names) -> tuple[FloatArray, FloatArray, list[FloatArray]]:
         """The nodes, where they end at a limit, and the continuation value with its derivatives in `wrt`."""
         scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
         mesh, nodes, capped, bottomless = scope.keep(
-            (self, scope.t if self._ages else None), lambda: self._stated(scope, period.plan.may_fold)
+            (self, scope.t if self._ages else None), lambda: self._stated(scope, period.regularity.kinks)
         )
 
-        def at(savings: Array, wrt: Names = wrt) -> list[Array]:
+        def at(savings: FloatArray, wrt: Names = wrt) -> list[FloatArray]:
             return period.evaluate(self.future, {**mesh, SAVINGS.name: savings}, wrt)
 
         columns = at(nodes)
@@ -119,7 +118,9 @@ class SavingsGrid:
         marginal = xp.where(count == 0, 0.0, xp.where(singular, math.inf, marginal))
         return nodes, capped, [value, marginal, *others]
 
-    def _edge(self, period: Period, at: Callable[..., list[Array]], good: Array, bad: Array) -> tuple[Array, bool]:
+    def _edge(
+        self, period: PeriodView, at: Callable[..., list[FloatArray]], good: FloatArray, bad: FloatArray
+    ) -> tuple[FloatArray, bool]:
         """The edge of the feasible savings between two nodes, and whether it is anywhere but at the `bad` one."""
         scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
         probes, start = backend.asarray(_PROBES), bad
@@ -138,7 +139,7 @@ class SavingsGrid:
             self._warn("ends at a natural limit, whose own movement gradients leave out; state the limit in its space")
         return xp.where(on_node, start, good), True
 
-    def _refuse_nan(self, period: Period, mesh: Points, nodes: Array, x: Array, wrt: Names) -> None:
+    def _refuse_nan(self, period: PeriodView, mesh: Points, nodes: FloatArray, x: FloatArray, wrt: Names) -> None:
         if period.scope.backend.any(period.scope.backend.xp.isnan(x)):
             points = {**mesh, SAVINGS.name: nodes}
             period.diagnose(lambda: period.evaluate(self.future, points, wrt))

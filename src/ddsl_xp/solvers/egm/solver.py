@@ -7,8 +7,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import sympy as sp
+from typing_extensions import override
 
-from ddsl_xp.backends import Array, joint_shape
+from ddsl_xp.backends import Array, FloatArray, joint_shape
 from ddsl_xp.calculus.algebra import derivative
 from ddsl_xp.calculus.budget import SAVINGS, SPENDING, Budget
 from ddsl_xp.calculus.powers import weighted
@@ -17,7 +18,6 @@ from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.grids import Axis, Corner, TensorGrid, blend, carried
 from ddsl_xp.evaluation.points import refuse_nan
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
-from ddsl_xp.induction.period import Period
 from ddsl_xp.model.structure import Stage, Variable
 from ddsl_xp.solvers.base import (
     CONSTRAINED,
@@ -25,19 +25,22 @@ from ddsl_xp.solvers.base import (
     GridSolver,
     Households,
     Names,
-    State,
+    PeriodView,
     UnsuitableError,
-    grid_watcher,
+    still_feasible,
 )
+from ddsl_xp.solvers.egm.continuation import Continuation
 from ddsl_xp.solvers.egm.savings_grid import SavingsGrid
-from ddsl_xp.solvers.egm.table import EgmTable, Rows, build_table
+from ddsl_xp.solvers.egm.step import endogenous_grid_in_blocks
+from ddsl_xp.solvers.egm.table import PolicyTable, Rows, spending_cap
 from ddsl_xp.solvers.egm.utility import JointUtility, Utility
 from ddsl_xp.solvers.expectation import Expectation
+from ddsl_xp.solvers.extrapolation import grid_watcher
 
 _VALUE, _MARGINAL = sp.Symbol("value[egm]"), sp.Symbol("marginal[egm]")
 
 
-class Egm(GridSolver):
+class Egm(GridSolver[Continuation, PolicyTable]):
     """One table row for each combination of the `passive` variables, which the choice leaves alone.
 
     A continuous passive variable is interpolated between rows, at the same distance above the borrowing limit.
@@ -50,7 +53,7 @@ class Egm(GridSolver):
         self.layout = TensorGrid(Axis(variable, covers=False) for variable in passive)
         self._across = tuple(axis.name for axis in self.layout.continuous)
         symbols = [axis.variable.symbol for axis in self.layout.continuous]
-        self.reward = (JointUtility if budget.second else Utility)(budget, finite, symbols, stage.where)
+        self.utility = (JointUtility if budget.second else Utility)(budget, finite, symbols, stage.where)
         self.grid = SavingsGrid(stage, budget, self.layout, future, finite)
         self._resources, self._level = Formula([budget.resources], finite), Formula([budget.level], finite)
         self._chains: dict[Names, Formula] = {}
@@ -58,22 +61,23 @@ class Egm(GridSolver):
 
     # The backward step
 
-    def tabulate(self, period: Period) -> State:
+    @override
+    def tabulate(self, period: PeriodView) -> Continuation:
         scope, backend = period.scope, period.scope.backend
         savings, capped, columns = self.grid.continuation(period, (SAVINGS.name, *self._across))
         shape = (*self.layout.shape(scope), savings.shape[-1])
 
-        def by_row(x: Array, shared: bool = False) -> Array:
+        def by_row(x: FloatArray, shared: bool = False) -> FloatArray:
             if shared and math.prod(x.shape[:-1]) == 1:
                 return backend.xp.reshape(x, (1, -1))
             return backend.xp.reshape(backend.expand(x, (*shape[:-1], x.shape[-1])), (-1, x.shape[-1]))
 
-        names = ["value", "slope", *(f"slope {name}" for name in self._across)]
-        state = {name: by_row(x) for name, x in zip(names, columns, strict=True)}
-        self._check_range(scope, state["slope"])
-        return {**state, "savings": by_row(savings, True), "capped": by_row(capped, True)}
+        value, marginal, *cross = map(by_row, columns)
+        self._check_range(scope, marginal)
+        cross_slopes = dict(zip(self._across, cross, strict=True))
+        return Continuation(value, marginal, cross_slopes, by_row(savings, True), by_row(capped, True))
 
-    def _check_range(self, scope: Scope, marginal: Array) -> None:
+    def _check_range(self, scope: Scope, marginal: FloatArray) -> None:
         """Marginal values near the limits of the precision have neighbours that overflowed or vanished."""
         backend = scope.backend
         least = backend.tiny ** (0.65 if backend.precision == "float32" else 0.98)
@@ -86,30 +90,37 @@ class Egm(GridSolver):
                 self.stage.where,
             )
 
-    def build(self, scope: Scope, state: State) -> EgmTable:
-        return build_table(scope, self.rows(scope), state)
+    @override
+    def build(self, scope: Scope, stored: Continuation) -> PolicyTable:
+        return endogenous_grid_in_blocks(scope, self.rows(scope), stored)
+
+    @override
+    def restore(self, arrays: Mapping[str, FloatArray]) -> Continuation:
+        return Continuation.from_arrays(arrays, self._across)
 
     def rows(self, scope: Scope) -> Rows:
         def make() -> Rows:
             backend, shape = scope.backend, self.layout.shape(scope)
-            prepared = self.reward.prepare(scope, self.layout.mesh(scope))
+            prepared = self.utility.prepare(scope, self.layout.mesh(scope))
             terms = {name: backend.flat(x, shape) for name, x in prepared.items()}
             count, span = math.prod(shape), self.grid.axis.grid(scope).span
-            rows = Rows(self.reward, terms, None, None, span, False)
-            rows.least, rows.most = (backend.flat(x, (count,)) for x in self.reward.limits(scope, terms, rows.cap))
+            cap = spending_cap(span)
+            least, most = (backend.flat(x, (count,)) for x in self.utility.limits(scope, terms, cap))
+            rows = Rows(self.utility, terms, least, most, span, False)
             with backend.gradients(False):
-                if not self.reward.is_concave(scope, {name: x[:, None] for name, x in terms.items()}, span, rows.cap):
+                if not self.utility.is_concave(scope, rows.column_terms(), span, rows.cap):
                     raise UnsuitableError(self.stage, "the reward is not strictly concave at these parameters")
-                low, high = Utility.limits(self.reward, scope, terms, rows.cap)
-                steepest = self.reward.marginal(scope, terms, rows.least)
+                low, high = Utility.limits(self.utility, scope, terms, rows.cap)
+                steepest = self.utility.marginal(scope, terms, rows.least)
                 rows.cornered = backend.any(high < rows.cap) or backend.any((steepest < math.inf) & (low > -rows.cap))
             return rows
 
-        return scope.keep((self, scope.t if self.reward.ages else None), make)
+        return scope.keep((self, scope.t if self.utility.ages else None), make)
 
     # Look-ups
 
-    def evaluate(self, period: Period, points: Points, wrt: Names = ()) -> list[Array]:
+    @override
+    def evaluate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
         scope, table = period.scope, period.table(self)
         corners, resources = self._corners(period, points)
         known: dict[str, Array] = dict(points)
@@ -144,25 +155,25 @@ class Egm(GridSolver):
             results[-1] += sp.Symbol(f"d{name}") if name in self._across else 0
         return self._chains.setdefault(wrt, Formula(results, self._finite, self.stage.where))
 
-    def _corners(self, period: Period, points: Points) -> tuple[list[Corner], list[Array]]:
+    def _corners(self, period: PeriodView, points: Points) -> tuple[list[Corner], list[FloatArray]]:
         """The rows around each point, and the resources at which to look each up."""
         scope, backend, table = period.scope, period.scope.backend, period.table(self)
         resources = backend.asarray(self._resources(scope, points)[0])
         corners = self.layout.corners(scope, points)
         if (seen := grid_watcher()) is not None:
             top = backend.gather(table.resources, corners[0].row * table.width + table.width - 2)
-            capped = backend.any(period.states[self]["capped"] > 0)
+            capped = backend.any(period.stored(self).capped > 0)
             seen += [] if capped else [(self.budget.poststate, resources > top)]
             seen += [(axis.variable, corners[0].gaps[axis.name][1] > 0) for axis in self.layout.continuous]
-        if not self._across or period.states[self]["savings"].shape[0] == 1:
+        if not self._across or period.stored(self).savings.shape[0] == 1:
             return corners, [resources] * len(corners)
         floors = [backend.gather(table.savings, corner.row * table.width) for corner in corners]
         above = resources - blend(scope, corners, floors)
         return corners, [above + floor for floor in floors]
 
-    def _at_corner(self, period: Period, points: Points, corner: Corner, resources: Array) -> dict[str, Array]:
+    def _at_corner(self, period: PeriodView, points: Points, corner: Corner, resources: FloatArray) -> dict[str, Array]:
         """A row's value, its marginal value, and its slopes across rows at a fixed distance above the limit."""
-        scope, backend, table, state = period.scope, period.scope.backend, period.table(self), period.states[self]
+        scope, backend, table, stored = period.scope, period.scope.backend, period.table(self), period.stored(self)
         segment, x, _, spending = table.policy(corner.row, resources)
         marginal = table.marginal(corner.row, segment, x, spending)
         start, end = backend.gather(table.resources, segment), backend.gather(table.resources, segment + 1)
@@ -170,26 +181,27 @@ class Egm(GridSolver):
         n, column = table.width - 2, segment % table.width
         ends = [corner.row * n + backend.clip(column + side, 0, n - 1) for side in (-1, 0)]
 
-        def between(name: str) -> Array:
-            nodes = backend.flat(state[name])
+        def between(column: FloatArray) -> FloatArray:
+            nodes = backend.flat(column)
             left, right = (backend.gather(nodes, end) for end in ends)
             left, right = (backend.xp.where(backend.xp.isfinite(x), x, 0.0) for x in (left, right))
             return left + along * (right - left)
 
-        slopes, rewards = {}, self.reward.slopes(scope, table.terms(corner.row), spending)
+        slopes, rewards = {}, self.utility.slopes(scope, table.terms(corner.row), spending)
         for name, reward in zip(self._across, rewards, strict=True):
-            slopes[name] = reward + between(f"slope {name}")
+            slopes[name] = reward + between(stored.cross_slopes[name])
             shift = self.grid.floor_slope(scope, points, name)
             if shift is not None:
-                slopes[name] = slopes[name] + shift * between("slope")
+                slopes[name] = slopes[name] + shift * between(stored.marginal)
         value = carried(scope, corner, table.value(corner.row, resources), slopes)
         return {_VALUE.name: value, _MARGINAL.name: marginal, **{f"d{name}": x for name, x in slopes.items()}}
 
     # The policy
 
-    def choose(self, period: Period, points: Points) -> dict[str, Array]:
+    @override
+    def choose(self, period: PeriodView, points: Points) -> dict[str, Array]:
         """Beside the controls: the savings, the spending, and whether the borrowing limit binds."""
-        scope, backend, xp, table = period.scope, period.scope.backend, period.scope.backend.xp, period.table(self)
+        scope, backend, table = period.scope, period.scope.backend, period.table(self)
         corners, resources = self._corners(period, points)
         policies = [table.policy(corner.row, x) for corner, x in zip(corners, resources, strict=True)]
         enough = [x >= backend.gather(table.lowest, c.row) for c, x in zip(corners, resources, strict=True)]
@@ -197,28 +209,28 @@ class Egm(GridSolver):
             (segment, _, savings, spending), feasible = policies[0], enough[0]
             terms, constrained = table.terms(corners[0].row), segment % table.width == 0
         else:
-            terms = self.reward.prepare(scope, points)
+            terms = self.utility.prepare(scope, points)
             savings, spending = self._between_rows(period, points, terms, corners, policies)
             feasible = blend(scope, corners, (backend.as_real(~each) for each in enough)) == 0
             constrained = blend(scope, corners, (backend.as_real(p[0] % table.width == 0) for p in policies)) > 0.5
-        chosen = {SAVINGS.name: savings, **self.reward.controls(scope, terms, spending)}
+        chosen = {SAVINGS.name: savings, **self.utility.controls(scope, terms, spending)}
         (level,) = self._level(scope, {**points, **chosen})
         chosen[self.budget.control.symbol.name] = level
-        return {**chosen, FEASIBLE: xp.logical_and(feasible, points.get(FEASIBLE, feasible)), CONSTRAINED: constrained}
+        return {**chosen, FEASIBLE: still_feasible(points, feasible), CONSTRAINED: constrained}
 
     def _between_rows(
-        self, period: Period, points: Points, terms: Points, corners: list[Corner], policies: list[tuple]
-    ) -> tuple[Array, Array]:
+        self, period: PeriodView, points: Points, terms: Points, corners: list[Corner], policies: list[tuple]
+    ) -> tuple[FloatArray, FloatArray]:
         """Savings and spending between rows. Where the rows are on two sides of a jump, one side's is taken."""
         scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
         savings, spending = (blend(scope, corners, (policy[i] for policy in policies)) for i in (2, 3))
-        if period.plan.is_smooth:
+        if period.regularity.is_smooth:
             return savings, spending
         shape, shifts = joint_shape(savings, spending), [policy[3] - spending for policy in policies]
         shifts = xp.stack([backend.full(shape, 0.0), *(backend.expand(each, shape) for each in shifts)])
         with backend.gradients(False):
             (future,) = period.evaluate(self.future, {**self._passive(points), SAVINGS.name: savings - shifts})
-            worth = self.reward.value(scope, terms, spending + shifts) + future
+            worth = self.utility.value(scope, terms, spending + shifts) + future
             jumped = xp.max(xp.abs(shifts), axis=0) > 0.02 * xp.abs(spending)
             best = xp.where(jumped, backend.best(xp.where(xp.isnan(worth), -math.inf, worth))[1], 0)
         shift = xp.take_along_axis(shifts, best[None, ...], axis=0)[0, ...]
@@ -227,7 +239,8 @@ class Egm(GridSolver):
     def _passive(self, points: Points) -> dict[str, Array]:
         return {name: points[name] for name in (MEMBER, *(axis.name for axis in self.layout.axes)) if name in points}
 
-    def forward(self, period: Period, points: Points, flow: Any, households: Households) -> None:
+    @override
+    def forward(self, period: PeriodView, points: Points, flow: Any, households: Households) -> None:
         chosen = self.choose(period, points)
         flow = households.record(self.stage, "decision", {**points, **chosen}, flow)
         onward: Points = {**self._passive(points), SAVINGS.name: chosen[SAVINGS.name]}
@@ -237,10 +250,11 @@ class Egm(GridSolver):
             )
         self.future.advance(period, onward, flow, households)
 
-    def fan_out(self, period: Period) -> int:
+    @override
+    def fan_out(self, period: PeriodView) -> int:
         return 2 ** len(self._across)
 
-    def euler_errors(self, period: Period, count: int) -> Array:
+    def euler_errors(self, period: PeriodView, count: int) -> FloatArray:
         """|1 - spending / what the Euler equation implies| in the middle of `count` segments of each row.
 
         It is NaN where a limit binds, since the equation does not hold there.
@@ -252,12 +266,12 @@ class Egm(GridSolver):
         middle = (backend.gather(table.resources, node) + backend.gather(table.resources, node + 1)) / 2
         segment, _, savings, spending = table.policy(row, middle)
         mesh = self.layout.mesh(scope, 1)
-        wide = math.prod(scope.draws(shock)[0].shape[-1] for shock in period.plan.chains) * self.future.fan_out(period)
+        wide = period.markov_states * self.future.fan_out(period)
         (marginal,) = period.blockwise(
             lambda part: self.future.evaluate(period, part, (SAVINGS.name,))[1:], {**mesh, SAVINGS.name: savings}, wide
         )
         terms = table.terms(row)
-        implied = self.reward.inverse(scope, terms, marginal, table.rows.cap)
-        chosen, implied = (self.reward.controls(scope, terms, x)[SPENDING.name] for x in (spending, implied))
+        implied = self.utility.inverse_marginal(scope, terms, marginal, table.rows.cap)
+        chosen, implied = (self.utility.controls(scope, terms, x)[SPENDING.name] for x in (spending, implied))
         inside = (segment % table.width > 0) & (segment % table.width < n) & (implied < table.rows.cap)
         return xp.where(inside & (chosen != 0), xp.abs(1 - implied / chosen), math.nan)

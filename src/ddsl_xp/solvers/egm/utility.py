@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import sympy as sp
+from typing_extensions import override
 
-from ddsl_xp.backends import Array, Backend
+from ddsl_xp.backends import Array, Backend, FloatArray, IndexArray
 from ddsl_xp.calculus.algebra import affine, derivative, hoist, invert
 from ddsl_xp.calculus.budget import SPENDING, Budget, space_conditions
+from ddsl_xp.calculus.intervals import interval
 from ddsl_xp.calculus.powers import tidy
 from ddsl_xp.errors import Where
-from ddsl_xp.evaluation.bounds import interval, within
+from ddsl_xp.evaluation.bounds import within
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.kernels.roots import falling_root, with_gradient
@@ -25,21 +26,43 @@ _TARGET = sp.Symbol("marginal[egm]", real=True)
 class RowTerms(Mapping[str, Array]):
     """Arrays with one entry for each row of a table, gathered at some rows when first read."""
 
-    def __init__(self, backend: Backend, arrays: Points, row: Array) -> None:
+    def __init__(self, backend: Backend, arrays: Points, row: IndexArray) -> None:
         self._backend, self._arrays, self._row = backend, arrays, row
         self._taken: dict[str, Array] = {}
 
+    @override
     def __getitem__(self, name: str) -> Array:
         if name not in self._taken:
             with self._backend.gradients(True):  # A root-finder may read it first, with gradients off.
                 self._taken[name] = self._backend.gather(self._arrays[name], self._row)
         return self._taken[name]
 
+    @override
     def __iter__(self) -> Iterator[str]:
         return iter(self._arrays)
 
+    @override
     def __len__(self) -> int:
         return len(self._arrays)
+
+
+class Extended(Mapping[str, Array]):
+    """Points with one more array. The others are read only when they are asked for."""
+
+    def __init__(self, points: Points, name: str, array: FloatArray) -> None:
+        self._points, self._name, self._array = points, name, array
+
+    @override
+    def __getitem__(self, name: str) -> Array:
+        return self._array if name == self._name else self._points[name]
+
+    @override
+    def __iter__(self) -> Iterator[str]:
+        return iter({*self._points, self._name})
+
+    @override
+    def __len__(self) -> int:
+        return len({*self._points, self._name})
 
 
 class Utility:
@@ -73,42 +96,42 @@ class Utility:
         terms = dict(zip(self._names, self._terms(scope, points), strict=True))
         return {**terms, MEMBER: points[MEMBER]} if MEMBER in points else terms
 
-    def _at(self, key: str, scope: Scope, terms: Points, spending: Array) -> list[Array]:
-        return self._formulas[key](scope, ChainMap({SPENDING.name: spending}, terms))  # type: ignore[arg-type]
+    def _at(self, key: str, scope: Scope, terms: Points, spending: FloatArray) -> list[FloatArray]:
+        return self._formulas[key](scope, Extended(terms, SPENDING.name, spending))
 
-    def limits(self, scope: Scope, terms: Points, cap: float) -> tuple[Array, Array]:
+    def limits(self, scope: Scope, terms: Points, cap: float) -> tuple[FloatArray, FloatArray]:
         """The least and the most that can be spent, within ±`cap`."""
         low, high = map(scope.backend.asarray, self._formulas["limits"](scope, terms))
         return scope.backend.xp.where(low < -cap, -cap, low), scope.backend.xp.where(high > cap, cap, high)
 
-    def value(self, scope: Scope, terms: Points, spending: Array) -> Array:
+    def value(self, scope: Scope, terms: Points, spending: FloatArray) -> FloatArray:
         return self._at("value", scope, terms, spending)[0]
 
-    def marginal(self, scope: Scope, terms: Points, spending: Array) -> Array:
+    def marginal(self, scope: Scope, terms: Points, spending: FloatArray) -> FloatArray:
         return self._at("marginal", scope, terms, spending)[0]
 
-    def slopes(self, scope: Scope, terms: Points, spending: Array) -> list[Array]:
+    def slopes(self, scope: Scope, terms: Points, spending: FloatArray) -> list[FloatArray]:
         """The reward's derivative in each continuous passive state."""
         return self._at("slopes", scope, terms, spending)
 
-    def controls(self, scope: Scope, terms: Points, spending: Array) -> dict[str, Array]:
+    def controls(self, scope: Scope, terms: Points, spending: FloatArray) -> dict[str, Array]:
         """The first control's own spending, and any second control."""
         return {SPENDING.name: spending}
 
-    def inverse(self, scope: Scope, terms: Points, marginal: Array, cap: float) -> Array:
+    def inverse_marginal(self, scope: Scope, terms: Points, marginal: FloatArray, cap: float) -> FloatArray:
         """The spending, within its limits, at which the marginal reward is `marginal`."""
         backend, xp = scope.backend, scope.backend.xp
         low, high = Utility.limits(self, scope, terms, cap)
         if not self._satiable and backend.any(marginal <= 0):
             marginal = xp.where(marginal <= 0, 0.0, marginal)
         if self.closed_form:
-            (spending,) = self._formulas["inverse"](scope, ChainMap({_TARGET.name: marginal}, terms))  # type: ignore[arg-type]
+            (spending,) = self._formulas["inverse"](scope, Extended(terms, _TARGET.name, marginal))
             return within(backend, spending, low, high)
 
         # In logs, a marginal reward is close to a straight line, which the secant method solves in a few steps.
         wanted = backend.log(marginal)
 
-        def excess(x: Array) -> Array:
+        def excess(x: FloatArray) -> FloatArray:
             return backend.log(Utility.marginal(self, scope, terms, low + xp.exp(x))) - wanted
 
         top = backend.detach(xp.log(high - low))
@@ -136,6 +159,7 @@ class JointUtility(Utility):
     That holds whether or not the borrowing limit binds.
     """
 
+    @override
     def _more(self, budget: Budget, passive: Sequence[sp.Symbol]) -> dict[str, list[sp.Expr]]:
         assert budget.second is not None
         second = budget.second.symbol
@@ -148,24 +172,24 @@ class JointUtility(Utility):
             "slopes": [derivative(budget.reward, s) + marginal * derivative(budget.income, s) for s in passive],
         }
 
-    def _with(self, terms: Points, second: Array) -> Points:
-        return ChainMap({self.second: second}, terms)  # type: ignore[arg-type]
+    def _with(self, terms: Points, second: FloatArray) -> Points:
+        return Extended(terms, self.second, second)
 
-    def _range(self, scope: Scope, terms: Points) -> tuple[Array, Array]:
+    def _range(self, scope: Scope, terms: Points) -> tuple[FloatArray, FloatArray]:
         backend, far = scope.backend, scope.backend.eps**-0.5
         low, high = map(backend.asarray, self._formulas["range"](scope, terms))
         return backend.xp.where(low < -far, -far, low), backend.xp.where(high > far, far, high)
 
-    def _income(self, scope: Scope, terms: Points, second: Array) -> Array:
+    def _income(self, scope: Scope, terms: Points, second: FloatArray) -> FloatArray:
         return self._formulas["income"](scope, self._with(terms, second))[0]
 
-    def _solve(self, scope: Scope, terms: Points, gain: Callable[[Array], Array]) -> Array:
+    def _solve(self, scope: Scope, terms: Points, gain: Callable[[FloatArray], FloatArray]) -> FloatArray:
         """The second control at which `gain` of it falls through zero, sought on a scale that suits any range."""
         backend, xp = scope.backend, scope.backend.xp
         low, high = self._range(scope, terms)
         start, end = xp.asinh(low), xp.asinh(high)
 
-        def falling(x: Array) -> Array:
+        def falling(x: FloatArray) -> FloatArray:
             return gain(backend.clip(xp.sinh(x), low, high))
 
         root = falling_root(backend, falling, backend.detach(start), backend.detach(end), 1e3 * backend.eps)
@@ -173,12 +197,12 @@ class JointUtility(Utility):
         root = with_gradient(backend, falling, root, start, end, scale)
         return xp.where(root <= start, low, xp.where(root >= end, high, xp.sinh(root)))
 
-    def _split(self, scope: Scope, terms: Points, spending: Array) -> tuple[Points, Array]:
+    def _split(self, scope: Scope, terms: Points, spending: FloatArray) -> tuple[Points, FloatArray]:
         """The terms with the best second control at this net spending, and the first control's spending."""
         xp = scope.backend.xp
         least = Utility.limits(self, scope, terms, math.inf)[0]
 
-        def gain(second: Array) -> Array:
+        def gain(second: FloatArray) -> FloatArray:
             both, gross = self._with(terms, second), spending + self._income(scope, terms, second)
             direct, pay = self._at("trade", scope, both, gross)
             net = scope.backend.divide(direct, Utility.marginal(self, scope, both, gross)) + pay
@@ -188,33 +212,42 @@ class JointUtility(Utility):
         gross = spending + self._income(scope, terms, second)
         return self._with(terms, second), xp.where(gross < least, least, gross)
 
-    def limits(self, scope: Scope, terms: Points, cap: float) -> tuple[Array, Array]:
+    @override
+    def limits(self, scope: Scope, terms: Points, cap: float) -> tuple[FloatArray, FloatArray]:
         low, high = super().limits(scope, terms, cap)
         incomes = [scope.backend.asarray(self._income(scope, terms, end)) for end in self._range(scope, terms)]
         return low - scope.backend.xp.maximum(*incomes), high - scope.backend.xp.minimum(*incomes)
 
-    def value(self, scope: Scope, terms: Points, spending: Array) -> Array:
+    @override
+    def value(self, scope: Scope, terms: Points, spending: FloatArray) -> FloatArray:
         return super().value(scope, *self._split(scope, terms, spending))
 
-    def marginal(self, scope: Scope, terms: Points, spending: Array) -> Array:
+    @override
+    def marginal(self, scope: Scope, terms: Points, spending: FloatArray) -> FloatArray:
         return super().marginal(scope, *self._split(scope, terms, spending))
 
-    def slopes(self, scope: Scope, terms: Points, spending: Array) -> list[Array]:
+    @override
+    def slopes(self, scope: Scope, terms: Points, spending: FloatArray) -> list[FloatArray]:
         return super().slopes(scope, *self._split(scope, terms, spending))
 
-    def controls(self, scope: Scope, terms: Points, spending: Array) -> dict[str, Array]:
+    @override
+    def controls(self, scope: Scope, terms: Points, spending: FloatArray) -> dict[str, Array]:
         both, gross = self._split(scope, terms, spending)
         return {SPENDING.name: gross, self.second: both[self.second]}
 
-    def inverse(self, scope: Scope, terms: Points, marginal: Array, cap: float) -> Array:
-        def gain(second: Array) -> Array:
+    @override
+    def inverse_marginal(self, scope: Scope, terms: Points, marginal: FloatArray, cap: float) -> FloatArray:
+        def gain(second: FloatArray) -> FloatArray:
             both = self._with(terms, second)
-            direct, pay = self._at("trade", scope, both, Utility.inverse(self, scope, both, marginal, cap))
+            direct, pay = self._at("trade", scope, both, Utility.inverse_marginal(self, scope, both, marginal, cap))
             return scope.backend.xp.where(marginal == math.inf, pay, direct + scope.backend.multiply(marginal, pay))
 
         second = self._solve(scope, terms, gain)
-        return super().inverse(scope, self._with(terms, second), marginal, cap) - self._income(scope, terms, second)
+        return super().inverse_marginal(scope, self._with(terms, second), marginal, cap) - self._income(
+            scope, terms, second
+        )
 
+    @override
     def is_concave(self, scope: Scope, terms: Points, span: float, cap: float) -> bool:
         """Also whether the gain from the second control falls, along the budget line at a few amounts."""
         backend, xp = scope.backend, scope.backend.xp
