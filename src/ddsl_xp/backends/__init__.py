@@ -1,6 +1,6 @@
 """Array libraries. Nothing outside this package names one."""
 
-from ddsl_xp.backends.arrays import Array, BoolArray, FloatArray, IndexArray, Shape
+from ddsl_xp.backends.arrays import Array, BoolArray, FloatArray, IndexArray, SameArray, Shape, Shaped
 from ddsl_xp.backends.base import Backend, joint_shape
 from ddsl_xp.backends.registry import BACKENDS, adopt, backend_of, get_backend, to_host
 from ddsl_xp.backends.sorted_rows import SortedRows, Spline
@@ -12,7 +12,9 @@ __all__ = [
     "BoolArray",
     "FloatArray",
     "IndexArray",
+    "SameArray",
     "Shape",
+    "Shaped",
     "SortedRows",
     "Spline",
     "adopt",

@@ -9,8 +9,9 @@ from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
+from typing_extensions import override
 
-from ddsl_xp.backends.arrays import Array, Shape
+from ddsl_xp.backends.arrays import Array, BoolArray, FloatArray, IndexArray, SameArray, Shape, Shaped
 from ddsl_xp.backends.sorted_rows import SortedRows, Spline
 
 Item = TypeVar("Item")
@@ -22,7 +23,7 @@ def _broadcast_shapes(shapes: tuple[Shape, ...]) -> Shape:
     return np.broadcast_shapes(*shapes)
 
 
-def joint_shape(*arrays: Array) -> Shape:
+def joint_shape(*arrays: Shaped) -> Shape:
     """The shape to which the arrays broadcast."""
     return _broadcast_shapes(tuple([x.shape for x in arrays]))
 
@@ -42,65 +43,66 @@ class Backend:
         self.tiny = float(xp.finfo(dtype).smallest_normal)
         self.precision = f"float{xp.finfo(dtype).bits}"
 
+    @override
     def __repr__(self) -> str:
         return f"{self.name} ({self.device}, {self.precision})"
 
     # Making and moving arrays
 
-    def asarray(self, x: Any) -> Array:
+    def asarray(self, x: Any) -> FloatArray:
         """Real numbers on this backend's device, in its precision, with any gradient kept."""
         return self.xp.asarray(x, dtype=self.dtype, device=self.device)
 
-    def indices(self, x: Any) -> Array:
+    def indices(self, x: Any) -> IndexArray:
         return self.xp.asarray(x, dtype=self.xp.int64, device=self.device)
 
-    def arange(self, n: int) -> Array:
+    def arange(self, n: int) -> IndexArray:
         return self.xp.arange(n, dtype=self.xp.int64, device=self.device)
 
-    def full(self, shape: Shape, value: float) -> Array:
+    def full(self, shape: Shape, value: float) -> FloatArray:
         return self.xp.full(shape, value, dtype=self.dtype, device=self.device)
 
-    def as_real(self, x: Array) -> Array:
+    def as_real(self, x: Shaped) -> FloatArray:
         return self.xp.astype(x, self.dtype)
 
-    def as_index(self, x: Array) -> Array:
+    def as_index(self, x: Shaped) -> IndexArray:
         return self.xp.astype(x, self.xp.int64)
 
-    def constant(self, x: Array) -> Array:
+    def constant(self, x: SameArray) -> SameArray:
         """The array, or for one with no axes the library's own scalar, which is quicker and prints plainly."""
         return x
 
     def to_host(self, x: Array) -> np.ndarray:
         return np.from_dlpack(x, device="cpu")
 
-    def any(self, mask: Array) -> bool:
+    def any(self, mask: BoolArray) -> bool:
         """Whether any element holds. This waits for the device."""
         return bool(self.xp.any(mask))
 
-    def all_finite(self, x: Array) -> bool:
+    def all_finite(self, x: FloatArray) -> bool:
         return not self.any(~self.xp.isfinite(x))
 
-    def expand(self, x: Array, shape: Shape) -> Array:
+    def expand(self, x: SameArray, shape: Shape) -> SameArray:
         return x if x.shape == shape else self.xp.broadcast_to(x, shape)
 
-    def flat(self, x: Array, shape: Shape | None = None) -> Array:
+    def flat(self, x: SameArray, shape: Shape | None = None) -> SameArray:
         return self.xp.reshape(x if shape is None else self.expand(x, shape), (-1,))
 
     # Arithmetic. The first four pass no gradient through an infinite result.
 
-    def multiply(self, a: Array, b: Array) -> Array:
+    def multiply(self, a: FloatArray, b: FloatArray) -> FloatArray:
         return a * b
 
-    def divide(self, a: Array, b: Array) -> Array:
+    def divide(self, a: FloatArray, b: FloatArray) -> FloatArray:
         return a / b
 
-    def power(self, base: Array, exponent: Array) -> Array:
+    def power(self, base: FloatArray, exponent: FloatArray) -> FloatArray:
         return base**exponent
 
-    def log(self, x: Array) -> Array:
+    def log(self, x: FloatArray) -> FloatArray:
         return self.xp.log(x)
 
-    def erf(self, x: Array) -> Array:
+    def erf(self, x: FloatArray) -> FloatArray:
         """By the series of all-positive terms, which is accurate wherever erf differs from ±1."""
         x = self.clip(x, -6.0, 6.0)
         term = total = x
@@ -109,25 +111,25 @@ class Backend:
             total = total + term
         return self.clip(total * self.xp.exp(-x * x) * (2 / math.sqrt(math.pi)), -1.0, 1.0)
 
-    def clip(self, x: Array, low: Array, high: Array) -> Array:
+    def clip(self, x: SameArray, low: Shaped | float, high: Shaped | float) -> SameArray:
         return self.xp.minimum(self.xp.maximum(x, low), high)
 
-    def at_least(self, x: Array, low: Array) -> Array:
+    def at_least(self, x: FloatArray, low: FloatArray | float) -> FloatArray:
         """`x`, or `low` where `x` is below it or NaN."""
         return self.xp.where(x >= low, x, low)
 
     # Indexing
 
-    def gather(self, source: Array, index: Array) -> Array:
+    def gather(self, source: SameArray, index: IndexArray) -> SameArray:
         """`source[index]` along the first axis, for indices of any shape."""
         taken = self.xp.take(source, self.flat(index), axis=0)
         return self.xp.reshape(taken, (*index.shape, *source.shape[1:]))
 
-    def positions(self, mask: Array) -> Array:
+    def positions(self, mask: BoolArray) -> IndexArray:
         """Where the flattened mask holds, in rising order. This waits for the device."""
         return self.xp.nonzero(self.flat(mask))[0]
 
-    def put(self, target: Array, index: Array, values: Array) -> Array:
+    def put(self, target: SameArray, index: IndexArray, values: SameArray) -> SameArray:
         """The 1-D `target` with `values` at the distinct positions `index`. It may overwrite `target`."""
         xp = self.xp
         if not index.shape[0]:
@@ -137,22 +139,22 @@ class Backend:
         nearest = xp.take(order, xp.minimum(xp.searchsorted(xp.take(index, order), here), index.shape[0] - 1))
         return xp.where(xp.take(index, nearest) == here, xp.take(values, nearest), target)
 
-    def insert(self, target: Array, before: Array, values: Array) -> Array:
+    def insert(self, target: SameArray, before: IndexArray, values: SameArray) -> SameArray:
         """The 1-D `target` with `values` inserted before its sorted positions `before`."""
         added = before + self.arange(before.shape[0])
         here = self.arange(target.shape[0] + before.shape[0])
         source = self.xp.maximum(here - self.xp.searchsorted(added, here, side="right"), 0)
         return self.put(self.gather(target, source), added, values)
 
-    def scatter_add(self, index: Array, values: Array, size: int) -> Array:
+    def scatter_add(self, index: IndexArray, values: FloatArray, size: int) -> FloatArray:
         """The sum of the 1-D `values` at each of `size` positions."""
         return self._scatter(index, values, size, self.xp.add, 0.0)
 
-    def scatter_max(self, index: Array, values: Array, size: int) -> Array:
+    def scatter_max(self, index: IndexArray, values: FloatArray, size: int) -> FloatArray:
         """The greatest of the 1-D `values` at each of `size` positions, or -inf."""
         return self._scatter(index, values, size, self.xp.maximum, -math.inf)
 
-    def _scatter(self, index: Array, values: Array, size: int, combine: Callable, empty: float) -> Array:
+    def _scatter(self, index: IndexArray, values: FloatArray, size: int, combine: Callable, empty: float) -> FloatArray:
         xp = self.xp
         order = xp.argsort(index)
         index, values = xp.take(index, order), xp.take(values, order)
@@ -164,22 +166,22 @@ class Backend:
 
     # Scans and searches
 
-    def running_max(self, x: Array) -> Array:
+    def running_max(self, x: FloatArray) -> FloatArray:
         """The maximum so far, along the last axis."""
         for shift in _doublings(x.shape[-1]):
             x = self.xp.concat([x[..., :shift], self.xp.maximum(x[..., shift:], x[..., :-shift])], axis=-1)
         return x
 
-    def out_of_order(self, x: Array) -> Array:
+    def out_of_order(self, x: FloatArray) -> BoolArray:
         """Which points have a greater one to their left or a smaller one to their right, along the last axis."""
         flip = self.xp.flip
         return (x < self.running_max(x)) | (x > -flip(self.running_max(-flip(x, axis=-1)), axis=-1))
 
-    def best(self, x: Array) -> tuple[Array, Array]:
+    def best(self, x: FloatArray) -> tuple[FloatArray, IndexArray]:
         """The maximum over the first axis, and the first position that has it. NaN counts as greatest."""
         return self.xp.max(x, axis=0), self.xp.argmax(x, axis=0)
 
-    def locate(self, rows: SortedRows, row: Array, x: Array) -> Array:
+    def locate(self, rows: SortedRows, row: IndexArray, x: FloatArray) -> IndexArray:
         """The position of the last point at or below `x` in its row, kept within the row's `first` and `last`."""
         xp, shape = self.xp, joint_shape(row, x)
         found, last = self.expand(self.gather(rows.first, row), shape), self.gather(rows.last, row)
@@ -188,7 +190,9 @@ class Backend:
             found = xp.where(self.gather(rows.points, ahead) <= x, ahead, found)
         return found
 
-    def cubic(self, knots: Array, values: Array, slopes: Array, left: Array, x: Array) -> Array:
+    def cubic(
+        self, knots: FloatArray, values: FloatArray, slopes: FloatArray, left: IndexArray, x: FloatArray
+    ) -> FloatArray:
         """The cubic Hermite interpolant at `x` between the knots `left` and `left + 1`."""
         start, level, slope = self.gather(knots, left), self.gather(values, left), self.gather(slopes, left)
         width, along = self.gather(knots[1:], left) - start, x - start
@@ -198,13 +202,15 @@ class Backend:
         bend = (1 - share) * (excess - (self.gather(slopes[1:], left) - secant)) + excess
         return level + along * (slope + share * bend)
 
-    def linear(self, knots: Array, values: Array, left: Array, x: Array) -> Array:
+    def linear(self, knots: FloatArray, values: FloatArray, left: IndexArray, x: FloatArray) -> FloatArray:
         """The line at `x` through the knots `left` and `left + 1`."""
         start, level = self.gather(knots, left), self.gather(values, left)
         width = self.gather(knots[1:], left) - start
         return level + (x - start) / self.xp.where(width == 0, 1.0, width) * (self.gather(values[1:], left) - level)
 
-    def spline(self, spline: Spline, row: Array, x: Array) -> tuple[Array, Array, Array, Array]:
+    def spline(
+        self, spline: Spline, row: IndexArray, x: FloatArray
+    ) -> tuple[FloatArray, IndexArray, IndexArray, FloatArray]:
         """The spline at each `x`; and the flat position, segment and `x` of the points on marked segments.
 
         The values at those points are left for the caller to fill in.
@@ -220,11 +226,13 @@ class Backend:
 
     # Sparse matrices
 
-    def sparse_product(self, rows: Array, columns: Array, weights: Array, shape: Shape) -> Callable[[Array], Array]:
+    def sparse_product(
+        self, rows: IndexArray, columns: IndexArray, weights: FloatArray, shape: Shape
+    ) -> Callable[[FloatArray], FloatArray]:
         """The function `x ↦ M @ x` of the matrix with these entries. Repeated entries add up."""
         return lambda x: self.scatter_add(rows, weights * self.gather(x, columns), shape[0])
 
-    def sparse_matrix(self, rows: Array, columns: Array, weights: Array, shape: Shape) -> Any:
+    def sparse_matrix(self, rows: IndexArray, columns: IndexArray, weights: FloatArray, shape: Shape) -> Any:
         """The library's own sparse matrix. One that has none gets SciPy's, on the host."""
         from scipy.sparse import csr_array
 
@@ -232,11 +240,11 @@ class Backend:
 
     # Gradients
 
-    def tracks(self, *arrays: Array) -> bool:
+    def tracks(self, *arrays: Shaped) -> bool:
         """Whether a gradient is being recorded for any of the arrays."""
         return False
 
-    def detach(self, x: Array) -> Array:
+    def detach(self, x: SameArray) -> SameArray:
         return x
 
     def gradients(self, record: bool) -> AbstractContextManager:
@@ -244,8 +252,11 @@ class Backend:
         return nullcontext()
 
     def implicit(
-        self, step: Callable[[Array], Array], point: Array, solve: Callable[[Callable[[Array], Array], Array], Array]
-    ) -> Array:
+        self,
+        step: Callable[[FloatArray], FloatArray],
+        point: FloatArray,
+        solve: Callable[[Callable[[FloatArray], FloatArray], FloatArray], FloatArray],
+    ) -> FloatArray:
         """The fixed point `point` of `step`, differentiable in what `step` depends on.
 
         `solve(f, start)` finds the fixed point of the linear function `f` that carries gradients back.

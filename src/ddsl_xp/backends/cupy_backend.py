@@ -11,8 +11,9 @@ import cupy
 import cupyx.scipy.sparse
 import cupyx.scipy.special
 import numpy as np
+from typing_extensions import override
 
-from ddsl_xp.backends.base import Array, Shape
+from ddsl_xp.backends.arrays import FloatArray, IndexArray, SameArray, Shape, Shaped
 from ddsl_xp.backends.keyed_search import KeyedSearch
 from ddsl_xp.errors import BackendError
 
@@ -32,37 +33,48 @@ class CupyBackend(KeyedSearch):
             ) from error
         super().__init__("cupy", xp, device, dtype)
 
-    def to_host(self, x: Array) -> np.ndarray:
+    @override
+    def to_host(self, x: Shaped) -> np.ndarray:
         return cupy.asnumpy(x)
 
-    def erf(self, x: Array) -> Array:
+    @override
+    def erf(self, x: FloatArray) -> FloatArray:
         return cupyx.scipy.special.erf(x)
 
-    def gather(self, source: Array, index: Array) -> Array:
+    @override
+    def gather(self, source: SameArray, index: IndexArray) -> SameArray:
         return cupy.take(source, index, axis=0)
 
-    def put(self, target: Array, index: Array, values: Array) -> Array:
+    @override
+    def put(self, target: SameArray, index: IndexArray, values: SameArray) -> SameArray:
         target[index] = values
         return target
 
-    def scatter_add(self, index: Array, values: Array, size: int) -> Array:
+    @override
+    def scatter_add(self, index: IndexArray, values: FloatArray, size: int) -> FloatArray:
         result = self.full((size,), 0.0)
         cupy.add.at(result, index, values)
         return result
 
-    def scatter_max(self, index: Array, values: Array, size: int) -> Array:
+    @override
+    def scatter_max(self, index: IndexArray, values: FloatArray, size: int) -> FloatArray:
         result = self.full((size,), -np.inf)
         cupy.maximum.at(result, index, values)
         return result
 
-    def sparse_product(self, rows: Array, columns: Array, weights: Array, shape: Shape) -> Callable[[Array], Array]:
+    @override
+    def sparse_product(
+        self, rows: IndexArray, columns: IndexArray, weights: FloatArray, shape: Shape
+    ) -> Callable[[FloatArray], FloatArray]:
         matrix = self.sparse_matrix(rows, columns, weights, shape)
         return lambda x: matrix @ x
 
-    def sparse_matrix(self, rows: Array, columns: Array, weights: Array, shape: Shape) -> Any:
+    @override
+    def sparse_matrix(self, rows: IndexArray, columns: IndexArray, weights: FloatArray, shape: Shape) -> Any:
         return cupyx.scipy.sparse.coo_matrix((weights, (rows, columns)), shape=shape).tocsr()
 
     @contextmanager
+    @override
     def quiet(self) -> Iterator[None]:
         """Also makes this backend's GPU the current one, on which CuPy puts its results."""
         with super().quiet(), self.device:

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from ddsl_xp.backends.base import Array, Backend
+from typing_extensions import override
+
+from ddsl_xp.backends.arrays import FloatArray, IndexArray
+from ddsl_xp.backends.base import Backend
 from ddsl_xp.backends.sorted_rows import SortedRows
 
 
@@ -18,7 +21,8 @@ class KeyedSearch(Backend):
     def key_dtype(self) -> Any:
         return self.xp.float64
 
-    def locate(self, rows: SortedRows, row: Array, x: Array) -> Array:
+    @override
+    def locate(self, rows: SortedRows, row: IndexArray, x: FloatArray) -> IndexArray:
         xp = self.xp
         x = self.detach(x)
         if rows.keys is None:
@@ -30,14 +34,15 @@ class KeyedSearch(Backend):
         if not wrong.shape[0]:
             return found
         shape = found.shape
-        again = super().locate(rows, *(self.gather(self.flat(each, shape), wrong) for each in (row, x)))
+        row, x = self.gather(self.flat(row, shape), wrong), self.gather(self.flat(x, shape), wrong)
+        again = super().locate(rows, row, x)
         return xp.reshape(self.put(self.flat(found), wrong, again), shape)
 
-    def search(self, keys: Array, x: Array) -> Array:
+    def search(self, keys: FloatArray, x: FloatArray) -> IndexArray:
         """The position of the last key at or below each `x`, or the one after it."""
         return self.xp.reshape(self.xp.searchsorted(keys, self.flat(x), side="right"), x.shape) - 1
 
-    def _keys(self, rows: SortedRows) -> tuple[Array, Array]:
+    def _keys(self, rows: SortedRows) -> tuple[FloatArray, FloatArray]:
         xp = self.xp
         points = xp.astype(self.detach(rows.points), self.key_dtype)
         shifts = xp.astype(self.arange(rows.first.shape[0]), self.key_dtype) * (4 * xp.max(xp.abs(points)) + 1)

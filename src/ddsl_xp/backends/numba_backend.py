@@ -5,16 +5,18 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from typing_extensions import override
 
 from ddsl_xp.backends import numba_kernels as kernels
-from ddsl_xp.backends.base import Array, Shape, joint_shape
+from ddsl_xp.backends.arrays import BoolArray, FloatArray, IndexArray, Native, Shape
+from ddsl_xp.backends.base import joint_shape
 from ddsl_xp.backends.numpy_backend import NumpyBackend
 from ddsl_xp.backends.sorted_rows import SortedRows, Spline
 
 _NONE = np.empty(0, np.int64)
 
 
-def _plain(x: Array, shape: Shape) -> np.ndarray:
+def _plain(x: Native, shape: Shape) -> np.ndarray:
     """A writable C-ordered array of this shape, so that each kernel has one signature."""
     if x.shape == shape and x.flags.c_contiguous and x.flags.writeable:
         return x
@@ -23,7 +25,7 @@ def _plain(x: Array, shape: Shape) -> np.ndarray:
     return spread
 
 
-def _lines(row: Array, x: Array) -> tuple[Shape, np.ndarray, np.ndarray]:
+def _lines(row: IndexArray, x: FloatArray) -> tuple[Shape, np.ndarray, np.ndarray]:
     shape = joint_shape(row, x)
     lines, width = math.prod(shape[:-1]), shape[-1] if shape else 1
     columns = width if row.ndim and row.shape[-1] != 1 else 1
@@ -31,30 +33,41 @@ def _lines(row: Array, x: Array) -> tuple[Shape, np.ndarray, np.ndarray]:
 
 
 class NumbaBackend(NumpyBackend):
-    def locate(self, rows: SortedRows, row: Array, x: Array) -> Array:
-        shape, row, x = _lines(row, x)
-        return kernels.locate(_plain(rows.points, rows.points.shape), rows.first, rows.last, row, x).reshape(shape)
+    @override
+    def locate(self, rows: SortedRows, row: IndexArray, x: FloatArray) -> IndexArray:
+        shape, row_lines, x_lines = _lines(row, x)
+        points = _plain(rows.points, rows.points.shape)
+        return kernels.locate(points, rows.first, rows.last, row_lines, x_lines).reshape(shape)
 
-    def spline(self, spline: Spline, row: Array, x: Array) -> tuple[Array, Array, Array, Array]:
-        shape, row, x = _lines(row, x)
+    @override
+    def spline(
+        self, spline: Spline, row: IndexArray, x: FloatArray
+    ) -> tuple[FloatArray, IndexArray, IndexArray, FloatArray]:
+        shape, row_lines, x_lines = _lines(row, x)
         starts, segments = spline.starts, _NONE if spline.segments is None else spline.segments
         rows, nodes = (starts.points, starts.first, starts.last), (spline.knots, spline.values, spline.slopes)
-        value, marked, left, at = kernels.spline(rows, segments, spline.lowest, nodes, spline.marks, row, x)
+        value, marked, left, at = kernels.spline(rows, segments, spline.lowest, nodes, spline.marks, row_lines, x_lines)
         return value.reshape(shape), marked, left, at
 
-    def cubic(self, knots: Array, values: Array, slopes: Array, left: Array, x: Array) -> Array:
+    @override
+    def cubic(
+        self, knots: FloatArray, values: FloatArray, slopes: FloatArray, left: IndexArray, x: FloatArray
+    ) -> FloatArray:
         shape = joint_shape(left, x)
         return kernels.cubic(knots, values, slopes, _plain(left, shape).ravel(), _plain(x, shape).ravel()).reshape(
             shape
         )
 
-    def linear(self, knots: Array, values: Array, left: Array, x: Array) -> Array:
+    @override
+    def linear(self, knots: FloatArray, values: FloatArray, left: IndexArray, x: FloatArray) -> FloatArray:
         shape, knots, values = joint_shape(left, x), _plain(knots, knots.shape), _plain(values, values.shape)
         return kernels.linear(knots, values, _plain(left, shape).ravel(), _plain(x, shape).ravel()).reshape(shape)
 
-    def best(self, x: Array) -> tuple[Array, Array]:
+    @override
+    def best(self, x: FloatArray) -> tuple[FloatArray, IndexArray]:
         top, place = kernels.best(_plain(x, x.shape).reshape(x.shape[0], math.prod(x.shape[1:])))
         return top.reshape(x.shape[1:]), place.reshape(x.shape[1:])
 
-    def out_of_order(self, x: Array) -> Array:
+    @override
+    def out_of_order(self, x: FloatArray) -> BoolArray:
         return kernels.out_of_order(_plain(x, x.shape))

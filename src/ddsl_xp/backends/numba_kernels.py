@@ -9,16 +9,20 @@ from typing import Any
 
 import numba
 import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
 compiled: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
 inlined: Any = numba.njit(inline="always", error_model="numpy")
-Array = Any
 _u = np.uint64
 """An unsigned index spares the test for a negative one."""
 
 
 @inlined
-def _find(points: Array, first: int, last: int, guess: int, x: float) -> int:
+def _find(points: Floats, first: int, last: int, guess: int, x: float) -> int:
     """The last point at or below `x`. Rising queries find it within a step or two of the one before."""
     if first <= guess <= last:
         if points[_u(guess)] <= x:
@@ -39,7 +43,7 @@ def _find(points: Array, first: int, last: int, guess: int, x: float) -> int:
 
 
 @inlined
-def _cubic(knots: Array, values: Array, slopes: Array, left: int, x: float) -> float:
+def _cubic(knots: Floats, values: Floats, slopes: Floats, left: int, x: float) -> float:
     k, after = _u(left), _u(left + 1)
     width, along = knots[after] - knots[k], x - knots[k]
     inverse = 1.0 if width == 0 else 1.0 / width
@@ -49,7 +53,7 @@ def _cubic(knots: Array, values: Array, slopes: Array, left: int, x: float) -> f
 
 
 @compiled
-def locate(points: Array, first: Array, last: Array, row: Array, x: Array) -> Array:
+def locate(points: Floats, first: Indices, last: Indices, row: Indices, x: Floats) -> Indices:
     found, guess, stride = np.empty(x.shape, np.int64), -1, _u(row.shape[1] > 1)
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
@@ -60,7 +64,9 @@ def locate(points: Array, first: Array, last: Array, row: Array, x: Array) -> Ar
 
 
 @compiled
-def spline(rows: tuple, segments: Array, lowest: Array, nodes: tuple, marks: Array, row: Array, x: Array) -> tuple:
+def spline(
+    rows: tuple, segments: Indices, lowest: Floats, nodes: tuple, marks: Indices, row: Indices, x: Floats
+) -> tuple:
     (points, first, last), (knots, values, slopes) = rows, nodes
     result, guess, count, stride = np.empty(x.shape, x.dtype), -1, 0, _u(row.shape[1] > 1)
     marked, marked_left, marked_x = np.empty(x.size, np.int64), np.empty(x.size, np.int64), np.empty(x.size, x.dtype)
@@ -81,7 +87,7 @@ def spline(rows: tuple, segments: Array, lowest: Array, nodes: tuple, marks: Arr
 
 
 @compiled
-def cubic(knots: Array, values: Array, slopes: Array, left: Array, x: Array) -> Array:
+def cubic(knots: Floats, values: Floats, slopes: Floats, left: Indices, x: Floats) -> Floats:
     result = np.empty(x.size, x.dtype)
     for i in range(x.size):
         result[i] = _cubic(knots, values, slopes, left[i], x[i])
@@ -89,7 +95,7 @@ def cubic(knots: Array, values: Array, slopes: Array, left: Array, x: Array) -> 
 
 
 @compiled
-def linear(knots: Array, values: Array, left: Array, x: Array) -> Array:
+def linear(knots: Floats, values: Floats, left: Indices, x: Floats) -> Floats:
     result = np.empty(x.size, x.dtype)
     for i in range(x.size):
         k, after = _u(left[i]), _u(left[i] + 1)
@@ -99,7 +105,7 @@ def linear(knots: Array, values: Array, left: Array, x: Array) -> Array:
 
 
 @compiled
-def best(x: Array) -> tuple[Array, Array]:
+def best(x: Floats) -> tuple[Floats, Indices]:
     top, place = x[0].copy(), np.zeros(x.shape[1], np.int64)
     for i in range(1, x.shape[0]):
         line = x[i]
@@ -111,7 +117,7 @@ def best(x: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def out_of_order(x: Array) -> Array:
+def out_of_order(x: Floats) -> Mask:
     result = np.empty(x.shape, np.bool_)
     for i in range(x.shape[0]):
         high, low = -np.inf, np.inf

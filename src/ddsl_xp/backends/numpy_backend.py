@@ -10,8 +10,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
-from ddsl_xp.backends.base import Array, Item, Result, Shape
+from ddsl_xp.backends.arrays import FloatArray, IndexArray, Native, SameArray, Shape, Shaped
+from ddsl_xp.backends.base import Item, Result
 from ddsl_xp.backends.keyed_search import KeyedSearch
 
 _IN_WORKER = contextvars.ContextVar("in_worker", default=False)
@@ -45,31 +47,40 @@ class NumpyBackend(KeyedSearch):
         super().__init__("numpy", np, "cpu", dtype)
         self.workers = _cores()
 
-    def asarray(self, x: Any) -> Array:
+    @override
+    def asarray(self, x: Any) -> FloatArray:
         return np.asarray(x, dtype=self.dtype)
 
-    def as_real(self, x: Array) -> Array:
+    @override
+    def as_real(self, x: Native) -> FloatArray:
         return x.astype(self.dtype)
 
-    def as_index(self, x: Array) -> Array:
+    @override
+    def as_index(self, x: Native) -> IndexArray:
         return x.astype(np.int64)
 
-    def constant(self, x: Array) -> Array:
+    @override
+    def constant(self, x: SameArray) -> SameArray:
         return x[()]
 
-    def to_host(self, x: Array) -> np.ndarray:
+    @override
+    def to_host(self, x: Shaped) -> np.ndarray:
         return np.asarray(x)
 
-    def any(self, mask: Array) -> bool:
+    @override
+    def any(self, mask: Native) -> bool:
         return bool(mask.any())
 
-    def all_finite(self, x: Array) -> bool:
+    @override
+    def all_finite(self, x: Native) -> bool:
         return bool(np.isfinite(x).all())
 
-    def flat(self, x: Array, shape: Shape | None = None) -> Array:
+    @override
+    def flat(self, x: Native, shape: Shape | None = None) -> Native:
         return (x if shape is None else self.expand(x, shape)).reshape(-1)
 
-    def power(self, base: Array, exponent: Array) -> Array:
+    @override
+    def power(self, base: Native, exponent: Native) -> FloatArray:
         """Small whole and half powers by products and roots, which are ten times quicker than `pow`."""
         if exponent.ndim or not 0 < abs(exponent) <= 8 or (2 * exponent) % 1:
             return base**exponent
@@ -81,49 +92,63 @@ class NumpyBackend(KeyedSearch):
             result = result * base
         return result
 
-    def erf(self, x: Array) -> Array:
+    @override
+    def erf(self, x: FloatArray) -> FloatArray:
         from scipy.special import erf
 
         return erf(x)
 
-    def at_least(self, x: Array, low: Array) -> Array:
+    @override
+    def at_least(self, x: Native, low: Native) -> FloatArray:
         return np.fmax(x, low)
 
-    def gather(self, source: Array, index: Array) -> Array:
+    @override
+    def gather(self, source: SameArray, index: IndexArray) -> SameArray:
         return source[index]
 
-    def positions(self, mask: Array) -> Array:
+    @override
+    def positions(self, mask: Native) -> IndexArray:
         return mask.reshape(-1).nonzero()[0]
 
-    def put(self, target: Array, index: Array, values: Array) -> Array:
+    @override
+    def put(self, target: SameArray, index: IndexArray, values: SameArray) -> SameArray:
         target[index] = values
         return target
 
-    def insert(self, target: Array, before: Array, values: Array) -> Array:
+    @override
+    def insert(self, target: Native, before: Native, values: Native) -> Native:
         return np.insert(target, before, values)
 
-    def scatter_add(self, index: Array, values: Array, size: int) -> Array:
+    @override
+    def scatter_add(self, index: Native, values: Native, size: int) -> FloatArray:
         return np.bincount(index, values, size).astype(self.dtype, copy=False)
 
-    def scatter_max(self, index: Array, values: Array, size: int) -> Array:
-        result = self.full((size,), -np.inf)
+    @override
+    def scatter_max(self, index: Native, values: Native, size: int) -> FloatArray:
+        result = np.full(size, -np.inf, self.dtype)
         np.maximum.at(result, index, values)
         return result
 
-    def running_max(self, x: Array) -> Array:
+    @override
+    def running_max(self, x: Native) -> FloatArray:
         return np.maximum.accumulate(x, axis=-1)
 
-    def search(self, keys: Array, x: Array) -> Array:
+    @override
+    def search(self, keys: Native, x: Native) -> IndexArray:
         """`interp` starts each search from the last result, which is three times quicker on rising points."""
         counting = _counting(keys.size.bit_length())[: keys.size]
         return np.asarray(np.interp(x, keys, counting)).astype(np.int64)
 
-    def sparse_product(self, rows: Array, columns: Array, weights: Array, shape: Shape) -> Callable[[Array], Array]:
+    @override
+    def sparse_product(
+        self, rows: IndexArray, columns: IndexArray, weights: FloatArray, shape: Shape
+    ) -> Callable[[FloatArray], FloatArray]:
         from scipy.sparse import coo_array
 
         matrix = coo_array((weights, (rows, columns)), shape=shape)
         return lambda x: (matrix @ x).reshape(shape[0])
 
+    @override
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         if len(items) < 2 or self.workers < 2 or _IN_WORKER.get():
             return super().map(function, items)

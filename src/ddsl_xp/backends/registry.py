@@ -10,7 +10,8 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from ddsl_xp.backends.base import Array, Backend
+from ddsl_xp.backends.arrays import Array, FloatArray
+from ddsl_xp.backends.base import Backend
 from ddsl_xp.backends.numpy_backend import NumpyBackend
 from ddsl_xp.errors import BackendError
 
@@ -56,9 +57,9 @@ def _build(name: str, device: Any, precision: str, compiled: bool | None) -> Bac
         return NumpyBackend(getattr(np, precision))
     if name == "torch":
         dtype = getattr(_require("torch"), precision)
-        from ddsl_xp.backends.torch_backend import TorchBackend
+        from ddsl_xp.backends.torch_backend import CompiledTorchBackend, TorchBackend
 
-        return TorchBackend(device, dtype, bool(compiled))
+        return (CompiledTorchBackend if compiled else TorchBackend)(device, dtype)
     if name == "cupy":
         _require("cupy")
         from ddsl_xp.backends.cupy_backend import CupyBackend
@@ -98,7 +99,7 @@ def to_host(x: Array) -> np.ndarray:
     return backend_of(x).to_host(x)
 
 
-def adopt(backend: Backend, x: Any) -> Array:
+def adopt(backend: Backend, x: Any) -> FloatArray:
     """A user's numbers on a backend. Those of another library go by way of the host, and lose any gradient."""
     items = x if isinstance(x, list | tuple) else [x]
     foreign = any(hasattr(item, "device") and backend_of(item).name != backend.name for item in items)

@@ -5,14 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from ddsl_xp.backends.arrays import FloatArray, IndexArray
+
 
 @dataclass(eq=False)
 class SortedRows:
-    points: Any
+    points: FloatArray
     """All rows, one after another."""
-    first: Any
+    first: IndexArray
     """For each row, the position of its first point."""
-    last: Any
+    last: IndexArray
     """For each row, the highest position that a search may return."""
     longest: int
     """At least the length of the longest row."""
@@ -25,12 +27,12 @@ class Spline(NamedTuple):
 
     starts: SortedRows
     """Where each piece begins."""
-    segments: Any
+    segments: IndexArray | None
     """The first knot of each piece's segment. None if the pieces are the segments."""
-    lowest: Any
+    lowest: FloatArray
     """For each row, where the spline begins. It is -inf below."""
-    knots: Any
-    values: Any
-    slopes: Any
-    marks: Any
+    knots: FloatArray
+    values: FloatArray
+    slopes: FloatArray
+    marks: IndexArray
     """Not negative for the segments whose points the caller wants listed."""

@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 
-from ddsl_xp.backends import Array, Backend, Shape, joint_shape
+from ddsl_xp.backends import Array, Backend, SameArray, Shape, joint_shape
 
 Arrays = Mapping[str, Array]
 
@@ -54,12 +54,12 @@ def _cuts(shape: Shape, free: Shape, limit: int) -> list[list[slice]]:
     return cuts
 
 
-def _part(x: Array, block: tuple[slice, ...]) -> Array:
+def _part(x: SameArray, block: tuple[slice, ...]) -> SameArray:
     own = block[len(block) - x.ndim :]
     return x[tuple(cut if length > 1 else slice(None) for cut, length in zip(own, x.shape, strict=True))]
 
 
-def _join(backend: Backend, parts: Sequence[Array], counts: list[int]) -> Array:
+def _join(backend: Backend, parts: Sequence[SameArray], counts: list[int]) -> SameArray:
     for axis, count in reversed(list(enumerate(counts))):
         if count > 1:
             parts = [backend.xp.concat(parts[i : i + count], axis=axis) for i in range(0, len(parts), count)]

@@ -6,7 +6,7 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
-from ddsl_xp.backends import Array, Backend, Shape, joint_shape
+from ddsl_xp.backends import Backend, FloatArray, Shape, joint_shape
 
 
 class _Recipe(NamedTuple):
@@ -48,7 +48,7 @@ def _recipe(left: Shape, right: Shape, target: Shape) -> _Recipe:
     )
 
 
-def contract(backend: Backend, weights: Array, x: Array, shape: Shape) -> Array:
+def contract(backend: Backend, weights: FloatArray, x: FloatArray, shape: Shape) -> FloatArray:
     """`weights * x`, summed over the axes that `shape` lacks or has at length 1. The result broadcasts to `shape`.
 
     The cost is that of one matrix product, so a Markov matrix is never repeated over a grid.
@@ -72,7 +72,7 @@ def contract(backend: Backend, weights: Array, x: Array, shape: Shape) -> Array:
     return xp.reshape(product, recipe.shape)
 
 
-def expectation(backend: Backend, probabilities: Array, x: Array) -> Array:
+def expectation(backend: Backend, probabilities: FloatArray, x: FloatArray) -> FloatArray:
     """The mean of `x` over the first axis of `probabilities`, where an outcome of probability 0 has no effect."""
     if x.ndim < probabilities.ndim or x.shape[0] == 1:
         return x if x.ndim < probabilities.ndim else x[0, ...]

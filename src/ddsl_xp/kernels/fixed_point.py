@@ -7,8 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from typing_extensions import override
 
-from ddsl_xp.backends import Array, Backend
+from ddsl_xp.backends import Backend, FloatArray
 
 MEMORY = 8
 """How many past steps the mixing combines."""
@@ -27,6 +28,7 @@ class Convergence:
     distance: float
     tolerance: float
 
+    @override
     def __str__(self) -> str:
         outcome = "converged" if self.converged else "did not converge"
         return f"{outcome} in {self.iterations} iterations (distance {self.distance:.1e}, tolerance {self.tolerance:g})"
@@ -37,20 +39,20 @@ class _Mixer:
 
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
-        self.images: Array = None
-        self.residuals: Array = None
+        self.images: FloatArray | None = None
+        self.residuals: FloatArray | None = None
         self.gram = np.zeros((MEMORY, MEMORY))
         self.clear()
 
     def clear(self) -> None:
-        self.last: tuple[Array, Array] | None = None
+        self.last: tuple[FloatArray, FloatArray] | None = None
         self.count = 0
 
-    def mix(self, image: Array, residual: Array) -> Array:
+    def mix(self, image: FloatArray, residual: FloatArray) -> FloatArray:
         backend, last, self.last = self.backend, self.last, (image, residual)
         if last is None:
             return image
-        if self.images is None:
+        if self.images is None or self.residuals is None:
             self.images, self.residuals = (backend.full((MEMORY, image.shape[0]), 0.0) for _ in range(2))
         newest = self.count % MEMORY
         self.images[newest, :], self.residuals[newest, :] = image - last[0], residual - last[1]
@@ -69,15 +71,15 @@ class _Mixer:
 
 def fixed_point(
     backend: Backend,
-    step: Callable[[Array], Array | None],
-    start: Array,
-    weigh: Callable[[Array], Array],
+    step: Callable[[FloatArray], FloatArray | None],
+    start: FloatArray,
+    weigh: Callable[[FloatArray], FloatArray],
     tolerance: float,
     max_steps: int,
     report: Callable[[int, float], None] | None = None,
     cautious: bool = True,
     modulus: Callable[[], float] = lambda: 0.0,
-) -> tuple[Array, Convergence]:
+) -> tuple[FloatArray, Convergence]:
     """Iterate `step` on a finite 1-D array. `weigh(x)` gives the weights that make errors near `x` relative.
 
     `step` may refuse a mixed point by returning None. Unless `cautious`, it is known to be stable.
@@ -88,12 +90,14 @@ def fixed_point(
     """
     xp, mixer = backend.xp, _Mixer(backend)
     x = image = start
-    weights, landmarks, moves = weigh(start), [], []  # type: ignore[var-annotated]
+    weights = weigh(start)
+    landmarks: list[tuple[FloatArray, float]] = []
+    moves: list[float] = []
     best, best_at, plain_until, distance, count = math.inf, 0, WARM_UP, math.inf, 0
 
     least = 0.0
 
-    def size(change: Array) -> float:
+    def size(change: FloatArray) -> float:
         return float(xp.max(xp.abs(change)))
 
     for count in range(1, max_steps + 1):

@@ -5,10 +5,17 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ddsl_xp.backends import Array, Backend, SortedRows, backend_of, joint_shape
+from ddsl_xp.backends import (
+    Backend,
+    FloatArray,
+    IndexArray,
+    SortedRows,
+    backend_of,
+    joint_shape,
+)
 
 
-def whole_rows(backend: Backend, points: Array) -> SortedRows:
+def whole_rows(backend: Backend, points: FloatArray) -> SortedRows:
     """The sorted rows of a (rows, n) array, in which a search finds a point that has a greater one after it."""
     xp, (rows, n) = backend.xp, points.shape
     first = backend.arange(rows) * n
@@ -18,7 +25,9 @@ def whole_rows(backend: Backend, points: Array) -> SortedRows:
     return SortedRows(backend.flat(points), first, last, n)
 
 
-def stack_rows(backend: Backend, x: Any, grid: Any, *columns: Any) -> tuple[Array, Array, Array, list[Array]]:
+def stack_rows(
+    backend: Backend, x: Any, grid: Any, *columns: Any
+) -> tuple[IndexArray, FloatArray, FloatArray, list[FloatArray]]:
     """A user's arguments as: the row of each `x`, `x`, the grid of shape (rows, n), and the flat columns."""
     x, *arrays = (backend.asarray(each) for each in (x, grid, *columns))
     if any(each.ndim == 0 or each.shape[-1] != arrays[0].shape[-1] or each.shape[-1] < 2 for each in arrays):
@@ -32,7 +41,7 @@ def stack_rows(backend: Backend, x: Any, grid: Any, *columns: Any) -> tuple[Arra
     return row, x, backend.xp.reshape(grid, (-1, shape[-1])), flat
 
 
-def interpolate(x: Any, grid: Any, values: Any) -> Array:
+def interpolate(x: Any, grid: Any, values: Any) -> FloatArray:
     """Linear interpolation of each row, with linear extrapolation beyond its ends.
 
     `grid` and `values` broadcast to (..., n), and each row of `grid` never falls. `x` has shape (m,) or (..., m),
@@ -49,8 +58,12 @@ def interpolate(x: Any, grid: Any, values: Any) -> Array:
 
 
 def rational_hermite(
-    backend: Backend, share: Array, width: Array, values: tuple[Array, Array], slopes: tuple[Array, Array]
-) -> tuple[Array, Array]:
+    backend: Backend,
+    share: FloatArray,
+    width: FloatArray,
+    values: tuple[FloatArray, FloatArray],
+    slopes: tuple[FloatArray, FloatArray],
+) -> tuple[FloatArray, FloatArray]:
     """Value and slope at `share` of the way along a cell, from the finite values and slopes at its ends.
 
     The rational spline of Cai and Judd (2012) keeps a concave or convex shape and never overshoots at a kink.

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ddsl_xp.backends import Array, Backend, joint_shape
+from ddsl_xp.backends import Backend, FloatArray, IndexArray, joint_shape
 from ddsl_xp.kernels.roots import falling_root
 
 ZOOM_POINTS = 9
@@ -16,14 +16,14 @@ ZOOM_POINTS = 9
 
 def maximise(
     backend: Backend,
-    value: Callable[[Array], Array],
-    value_and_slope: Callable[[Array], list[Array]],
-    low: Array,
-    high: Array,
+    value: Callable[[FloatArray], FloatArray],
+    value_and_slope: Callable[[FloatArray], list[FloatArray]],
+    low: FloatArray,
+    high: FloatArray,
     scan_points: int,
     peaks: int = 1,
     zooms: int = 0,
-) -> Array:
+) -> FloatArray:
     """Where each function is greatest on [low, high]. The functions must accept new leading axes.
 
     The `peaks` best local maxima of an even scan are each narrowed by `zooms` finer scans, and then by a root of
@@ -31,14 +31,14 @@ def maximise(
     """
     xp = backend.xp
 
-    def scan(start: Array, end: Array, count: int) -> tuple[Array, Array]:
+    def scan(start: FloatArray, end: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
         share = xp.reshape(backend.asarray(np.linspace(0, 1, count)), (count,) + (1,) * start.ndim)
         tried = xp.where(share == 1, end, start + (end - start) * share)
         values = value(tried)
         shape = joint_shape(tried, values)
         return backend.expand(tried, shape), backend.expand(xp.where(xp.isnan(values), -math.inf, values), shape)
 
-    def around(tried: Array, best: Array) -> list[Array]:
+    def around(tried: FloatArray, best: IndexArray) -> list[FloatArray]:
         return [xp.take_along_axis(tried, backend.clip(best + i, 0, tried.shape[0] - 1), axis=0) for i in (-1, 0, 1)]
 
     with backend.gradients(False):
@@ -55,7 +55,7 @@ def maximise(
             height, best = backend.best(values)
             start, middle, end = (each[0, ...] for each in around(tried, best[None, ...]))
 
-        def slope(x: Array) -> Array:
+        def slope(x: FloatArray) -> FloatArray:
             level, rise = value_and_slope(x)
             return xp.where(level > -math.inf, rise, xp.sign(middle - x) * math.inf)
 

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ddsl_xp.backends import Array, Backend, joint_shape
+from ddsl_xp.backends import Backend, FloatArray, joint_shape
 
 MAX_STEPS = 200
 
 
 def falling_root(
-    backend: Backend, function: Callable[[Array], Array], low: Array, high: Array, tolerance: Array | float
-) -> Array:
+    backend: Backend,
+    function: Callable[[FloatArray], FloatArray],
+    low: FloatArray,
+    high: FloatArray,
+    tolerance: FloatArray | float,
+) -> FloatArray:
     """Where `function` falls through zero between `low` and `high`, elementwise, or the end nearest to that.
 
     Secant steps inside a bracket, with a bisection whenever they leave it or stall (Dekker, 1969), so a jump
@@ -50,8 +54,13 @@ def falling_root(
 
 
 def with_gradient(
-    backend: Backend, function: Callable[[Array], Array], root: Array, low: Array, high: Array, scale: Array | float
-) -> Array:
+    backend: Backend,
+    function: Callable[[FloatArray], FloatArray],
+    root: FloatArray,
+    low: FloatArray,
+    high: FloatArray,
+    scale: FloatArray | float,
+) -> FloatArray:
     """`root`, with its gradient by the implicit function theorem, or that of the end at which it lies.
 
     The slope is a central difference over a small share of `scale`, the distance on which the function bends.

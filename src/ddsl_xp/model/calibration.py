@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ddsl_xp.backends import Array, Backend
+from ddsl_xp.backends import Backend, FloatArray, Shaped
 from ddsl_xp.errors import ModelError, Where, suggestion
 from ddsl_xp.model import processes
 from ddsl_xp.model.processes import Chain
@@ -46,7 +46,7 @@ class Calculator:
     def __init__(self, backend: Backend, lookup: Callable[[str], Any]) -> None:
         self.backend, self.lookup = backend, lookup
 
-    def value(self, line: Line) -> Array | Chain:
+    def value(self, line: Line) -> FloatArray | Chain:
         try:
             with self.backend.quiet():
                 result = self._value(line.tree)
@@ -58,7 +58,7 @@ class Calculator:
         except (ValueError, TypeError, IndexError, RuntimeError) as error:
             raise ModelError(f"the shapes or arguments do not fit: {error}", line.where) from None
 
-    def array(self, line: Line) -> Array:
+    def array(self, line: Line) -> FloatArray:
         result = self.value(line)
         if isinstance(result, Chain):
             raise ModelError("this is a chain; take its `values(...)` or its `matrix(...)`", line.where)
@@ -76,7 +76,7 @@ class Calculator:
             raise ModelError(f"{what} must be a whole number from {least} to {most:,}, not {number:g}", line.where)
         return int(number)
 
-    def _array(self, tree: Tree) -> Array:
+    def _array(self, tree: Tree) -> FloatArray:
         result = self._value(tree)
         if isinstance(result, Chain):
             raise ModelError("a chain is not a number; take its `values(...)` or its `matrix(...)`")
@@ -91,7 +91,7 @@ class Calculator:
             _limit(total)
         return values
 
-    def _whole(self, x: Array, least: int, most: int) -> int:
+    def _whole(self, x: FloatArray, least: int, most: int) -> int:
         number = self.backend.to_host(x)
         if number.ndim or not least <= number <= most or number != np.round(number):
             raise ModelError(f"a size or an index must be a whole number from {least} to {most:,}, not {number}")
@@ -127,7 +127,7 @@ class Calculator:
             return self._call(tree.value, self._arrays((c for c in children if c.kind != "equation"), True), named)
         raise ModelError("only numbers, lists and expressions in them may stand here")
 
-    def _chain(self, tree: Tree) -> Array:
+    def _chain(self, tree: Tree) -> FloatArray:
         other = self._array(tree.children[0])
         result = self.backend.asarray(1.0) if tree.kind == "compare" else other
         for sign, child in zip(tree.value or "^", tree.children[1:], strict=True):
@@ -149,7 +149,7 @@ class Calculator:
     def _call(self, name: str, arguments: list[Any], named: dict[Any, Any]) -> Any:
         backend, xp = self.backend, self.backend.xp
 
-        def size(x: Array, most: int = MAX_ELEMENTS) -> int:
+        def size(x: FloatArray, most: int = MAX_ELEMENTS) -> int:
             return self._whole(x, 1, most)
 
         def chain(x: Any) -> Chain:
@@ -162,32 +162,32 @@ class Calculator:
                 raise ModelError(f"a chain may have at most {MAX_STATES:,} states")
             return processes.product(backend, *chains)
 
-        def transitions(x: Any) -> Array:
+        def transitions(x: Any) -> FloatArray:
             if isinstance(x, Chain):
                 return x.matrix
             if x.ndim != 2 or not x.shape[0] == x.shape[1] <= MAX_STATES:
                 raise ModelError(f"`{name}` takes a chain, or a square matrix of at most {MAX_STATES:,} states")
             return checked_probabilities(backend, x)
 
-        def linspace(start: Array, stop: Array, n: Array) -> Array:
+        def linspace(start: FloatArray, stop: FloatArray, n: FloatArray) -> FloatArray:
             if start.ndim or stop.ndim:
                 raise ModelError("each end of `linspace` must be one number")
             share = backend.asarray(np.linspace(0, 1, size(n)))
             return xp.where(share == 1, stop, start + (stop - start) * share)
 
-        def concat(*parts: Array) -> Array:
+        def concat(*parts: FloatArray) -> FloatArray:
             return xp.concat([backend.flat(part) for part in parts])
 
-        def repeat(x: Array, n: Array) -> Array:
+        def repeat(x: FloatArray, n: FloatArray) -> FloatArray:
             _limit(size(n), *x.shape)
             return backend.flat(backend.flat(x)[:, None] * backend.full((size(n),), 1.0))
 
-        def extreme(*each: Array) -> Array:
+        def extreme(*each: FloatArray) -> FloatArray:
             pair = xp.maximum if name == "max" else xp.minimum
             _limit(*np.broadcast_shapes(*(tuple(x.shape) for x in each)))
             return getattr(xp, name)(*each) if len(each) == 1 else reduce(pair, each)
 
-        def where(test: Array, a: Array, b: Array) -> Array:
+        def where(test: FloatArray, a: FloatArray, b: FloatArray) -> FloatArray:
             _limit(*np.broadcast_shapes(*(tuple(x.shape) for x in (test, a, b))))
             return xp.where(test != 0, a, b)
 
@@ -224,7 +224,7 @@ class Calculator:
             raise ModelError(f"`{name}` does not take {given}") from None
 
 
-def checked_probabilities(backend: Backend, probabilities: Array, where: Where | None = None) -> Array:
+def checked_probabilities(backend: Backend, probabilities: FloatArray, where: Where | None = None) -> FloatArray:
     """Probabilities along the last axis, checked, with only their rounding error divided out."""
     host = backend.to_host(probabilities)
     if (host < 0).any():
@@ -239,7 +239,7 @@ def checked_probabilities(backend: Backend, probabilities: Array, where: Where |
     return probabilities / backend.asarray(host.sum(axis=-1, keepdims=True))
 
 
-def elements(x: Array | Chain) -> int:
+def elements(x: Shaped | Chain) -> int:
     return math.prod((x.matrix if isinstance(x, Chain) else x).shape)
 
 

@@ -8,6 +8,7 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
+from typing_extensions import override
 
 from ddsl_xp.backends import Backend, get_backend, to_host
 from ddsl_xp.errors import ModelError, suggestion
@@ -41,6 +42,7 @@ class Model:
         validate(structure, recipe, self.host)
         self._numbers: dict[Backend, Numbers] = {}
 
+    @override
     def __setattr__(self, name: str, value: Any) -> None:
         if hasattr(self, "_numbers"):
             raise AttributeError("a model is never changed; `with_parameters` and `with_settings` give a new one")
@@ -109,9 +111,11 @@ class Model:
     def plain_overrides(self) -> dict[str, Any]:
         return {name: to_host(value).tolist() for name, value in self.overrides.items()}
 
+    @override
     def __reduce__(self) -> tuple:
         return self.origin.reopen, (*self.origin[:3], self.plain_overrides())
 
+    @override
     def __repr__(self) -> str:
         horizon = "infinite horizon" if self.horizon is None else f"{self.horizon} periods"
         return f"<Model {self.name}: {horizon}; stages {', '.join(self.stages)}>"

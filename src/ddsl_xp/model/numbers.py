@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddsl_xp.backends import Array, Backend, adopt
+from ddsl_xp.backends import Array, Backend, FloatArray, IndexArray, adopt
 from ddsl_xp.errors import ModelError, Where, suggestion
 from ddsl_xp.model import processes
 from ddsl_xp.model.calibration import CONSTANTS, MAX_ELEMENTS, Calculator, checked_probabilities, elements
@@ -79,7 +79,7 @@ class Recipe:
 class Draws(NamedTuple):
     values: dict[str, Array]
     """By variable; positions, for a finite one."""
-    probabilities: Array
+    probabilities: FloatArray
     ages: bool
     """Whether they differ from period to period."""
 
@@ -136,7 +136,7 @@ class Numbers:
             )
             raise ModelError(cause, where)
 
-    def _set(self, key: str, lines: tuple[Line, ...]) -> Array:
+    def _set(self, key: str, lines: tuple[Line, ...]) -> FloatArray:
         if len(lines) == 1:
             members = self.calculator.array(lines[0])
         else:
@@ -150,7 +150,7 @@ class Numbers:
             raise ModelError(f"the set {key} must be a list of distinct finite numbers", lines[0].where)
         return members
 
-    def _grid(self, key: str, lines: tuple[Line, ...]) -> Array:
+    def _grid(self, key: str, lines: tuple[Line, ...]) -> FloatArray:
         where, what = lines[0].where, f"the grid of `{key}`"
         if len(lines) == 1:
             grid = self.calculator.array(lines[0])
@@ -193,7 +193,7 @@ class Numbers:
                 raise ModelError(f"the shock `{shock.key}`{period}: {error.cause}", where) from None
         return self._draws[key]
 
-    def _nodes(self, shock: Shock, distribution: Distribution, now: Calculator) -> tuple[dict[str, Array], Array]:
+    def _nodes(self, shock: Shock, distribution: Distribution, now: Calculator) -> tuple[dict[str, Array], FloatArray]:
         backend, variable, arguments = self.backend, shock.variables[0], distribution.arguments
         if distribution.kind == "DiscreteMarkov":
             return self._markov(shock, arguments, now)
@@ -204,7 +204,7 @@ class Numbers:
                 places = _nearest(members, drawn)
                 if not np.allclose(members[places], drawn, rtol=1e-6):
                     raise ModelError(f"it draws values that are not in its set {variable.space.key}")
-                values = backend.indices(places)
+                return {variable.name: backend.indices(places)}, probabilities
             return {variable.name: values}, probabilities
         n, rule = 7, distribution.rule or "gauss_hermite"
         if distribution.nodes is not None:
@@ -230,11 +230,13 @@ class Numbers:
         nodes, weights = processes.normal_nodes(backend, n, rule)
         return {variable.name: mean + spread * nodes}, weights
 
-    def _markov(self, shock: Shock, arguments: tuple[Line, ...], now: Calculator) -> tuple[dict[str, Array], Array]:
+    def _markov(
+        self, shock: Shock, arguments: tuple[Line, ...], now: Calculator
+    ) -> tuple[dict[str, IndexArray], FloatArray]:
         assert shock.given is not None
         matrix = now.value(arguments[0])
         matrix = matrix.matrix if isinstance(matrix, Chain) else matrix
-        sets = [self.backend.to_host(self.sets[v.space.key]) for v in (shock.given, shock.variables[0])]  # type: ignore[union-attr]
+        sets = [self.backend.to_host(self.sets[v.set_key]) for v in (shock.given, shock.variables[0])]
         shape = (sets[0].size, sets[1].size)
         if tuple(matrix.shape) != shape:
             raise ModelError(
@@ -249,13 +251,13 @@ class Numbers:
                 )
         return {shock.variables[0].name: self.backend.arange(shape[1])}, self._probabilities(matrix, arguments[0])
 
-    def _discrete(self, now: Calculator, values: Line, probabilities: Line) -> tuple[Array, Array]:
+    def _discrete(self, now: Calculator, values: Line, probabilities: Line) -> tuple[FloatArray, FloatArray]:
         nodes, weights = (self.backend.flat(now.array(line)) for line in (values, probabilities))
         if nodes.shape != weights.shape:
             raise ModelError(f"there are {nodes.shape[0]} values but {weights.shape[0]} probabilities", values.where)
         return nodes, self._probabilities(weights, probabilities)
 
-    def _probabilities(self, probabilities: Array, line: Line) -> Array:
+    def _probabilities(self, probabilities: FloatArray, line: Line) -> FloatArray:
         """Checked probabilities. A fault in a bare name is placed where that name gets its value."""
         entry = self._recipe.entries.get(line.tree.value) if line.tree.kind == "name" else None
         return self._hold(checked_probabilities(self.backend, probabilities, (entry or line).where), line.where)

@@ -9,7 +9,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ddsl_xp.backends import Array, Backend
+from ddsl_xp.backends import Backend, FloatArray
 from ddsl_xp.errors import ModelError
 
 RULES = ("gauss_hermite", "equiprobable")
@@ -17,22 +17,24 @@ RULES = ("gauss_hermite", "equiprobable")
 
 @dataclass(frozen=True)
 class Chain:
-    values: Array
-    matrix: Array
+    values: FloatArray
+    matrix: FloatArray
 
 
-def _spread(backend: Backend, rho: Array, sigma: Array) -> Array:
+def _spread(backend: Backend, rho: FloatArray, sigma: FloatArray) -> FloatArray:
     """The unconditional standard deviation of an AR(1)."""
     if rho.ndim or sigma.ndim or not abs(backend.to_host(rho)) < 1 or backend.to_host(sigma) < 0:
         raise ModelError("a chain needs one persistence inside (-1, 1), and one standard deviation of at least 0")
     return sigma / backend.xp.sqrt(1 - rho * rho)
 
 
-def _even(backend: Backend, n: int) -> Array:
+def _even(backend: Backend, n: int) -> FloatArray:
     return backend.asarray(np.linspace(-1, 1, n) * (n > 1))
 
 
-def rouwenhorst(backend: Backend, n: int, rho: Array, sigma: Array, intercept: Array | float = 0.0) -> Chain:
+def rouwenhorst(
+    backend: Backend, n: int, rho: FloatArray, sigma: FloatArray, intercept: FloatArray | float = 0.0
+) -> Chain:
     """For `y' = intercept + rho * y + sigma * e`; it matches the mean, variance and persistence."""
     rho, sigma = backend.asarray(rho), backend.asarray(sigma)
     xp, spread, stay = backend.xp, _spread(backend, rho, sigma), (1 + rho) / 2
@@ -46,7 +48,12 @@ def rouwenhorst(backend: Backend, n: int, rho: Array, sigma: Array, intercept: A
 
 
 def tauchen(
-    backend: Backend, n: int, rho: Array, sigma: Array, intercept: Array | float = 0.0, width: Array | float = 3.0
+    backend: Backend,
+    n: int,
+    rho: FloatArray,
+    sigma: FloatArray,
+    intercept: FloatArray | float = 0.0,
+    width: FloatArray | float = 3.0,
 ) -> Chain:
     """For the same AR(1), on `n` points within `width` unconditional standard deviations of the mean."""
     xp, rho, sigma = backend.xp, backend.asarray(rho), backend.asarray(sigma)
@@ -61,7 +68,7 @@ def tauchen(
     return Chain(values, xp.maximum((step[:, 1:] - step[:, :-1]) - (tail[:, 1:] - tail[:, :-1]), 0.0))
 
 
-def _normal_tail(backend: Backend, x: Array) -> Array:
+def _normal_tail(backend: Backend, x: FloatArray) -> FloatArray:
     """The probability of exceeding `x`. Far out, where erf rounds to 1, it is Laplace's continued fraction."""
     xp, is_far = backend.xp, x > 3
     far = fraction = xp.where(is_far, x, 3.0)
@@ -70,7 +77,7 @@ def _normal_tail(backend: Backend, x: Array) -> Array:
     return xp.where(is_far, xp.exp(-far * far / 2) / (math.sqrt(2 * math.pi) * fraction), _normal_cdf(backend, -x))
 
 
-def _normal_cdf(backend: Backend, x: Array) -> Array:
+def _normal_cdf(backend: Backend, x: FloatArray) -> FloatArray:
     return (1 + backend.erf(x / math.sqrt(2))) / 2
 
 
@@ -85,7 +92,7 @@ def product(backend: Backend, *chains: Chain) -> Chain:
     return reduce(pair, chains)
 
 
-def stationary(backend: Backend, matrix: Array) -> Array:
+def stationary(backend: Backend, matrix: FloatArray) -> FloatArray:
     """By repeated squaring, which never subtracts, so tiny probabilities give no negative mass."""
     xp, n = backend.xp, matrix.shape[0]
     power = (matrix + backend.asarray(np.eye(n))) / 2
@@ -104,7 +111,7 @@ def _cuts(n: int) -> np.ndarray:
     return np.array([-40, *(NormalDist().inv_cdf(k / n) for k in range(1, n)), 40])
 
 
-def normal_nodes(backend: Backend, n: int, rule: str) -> tuple[Array, Array]:
+def normal_nodes(backend: Backend, n: int, rule: str) -> tuple[FloatArray, FloatArray]:
     """Standard normal nodes and weights. Equiprobable nodes are the means of their bins."""
     if rule == "equiprobable":
         nodes, weights = -n * np.diff(np.exp(-(_cuts(n) ** 2) / 2)) / math.sqrt(2 * math.pi), np.ones(n)
@@ -113,7 +120,9 @@ def normal_nodes(backend: Backend, n: int, rule: str) -> tuple[Array, Array]:
     return backend.asarray(nodes), backend.asarray(weights / weights.sum())
 
 
-def lognormal_nodes(backend: Backend, n: int, mean: Array, sd: Array, rule: str) -> tuple[Array, Array]:
+def lognormal_nodes(
+    backend: Backend, n: int, mean: FloatArray, sd: FloatArray, rule: str
+) -> tuple[FloatArray, FloatArray]:
     """`mean` and `sd` are those of the log. Equiprobable nodes are the means of the level in their bins."""
     nodes, weights = normal_nodes(backend, n, rule)
     if rule != "equiprobable":
@@ -123,8 +132,8 @@ def lognormal_nodes(backend: Backend, n: int, mean: Array, sd: Array, rule: str)
 
 
 def joint_normal_nodes(
-    backend: Backend, n: int, mean: Array, covariance: Array, rule: str
-) -> tuple[list[Array], Array]:
+    backend: Backend, n: int, mean: FloatArray, covariance: FloatArray, rule: str
+) -> tuple[list[FloatArray], FloatArray]:
     """Each variable's nodes, and their weights, on a tensor rule. The covariance may be singular."""
     size, host = mean.shape[0], backend.to_host(covariance)
     slack = 100 * backend.eps * np.abs(host).max()

@@ -47,6 +47,13 @@ class Variable:
     grid: str | None = None
     """For a continuous variable, the key in `Numbers.grids` of its own grid or the nearest connected one."""
 
+    @property
+    def set_key(self) -> str:
+        """The key in `Numbers.sets` of a finite variable's set."""
+        if not isinstance(self.space, FiniteSet):
+            raise TypeError(f"`{self.name}` is continuous, so it has no set")
+        return self.space.key
+
 
 @dataclass(frozen=True, eq=False)
 class Shock:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 from lark import Lark, Token, Transformer, UnexpectedInput, v_args
+from typing_extensions import override
 
 from ddsl_xp.errors import ModelError, Where
 from ddsl_xp.model.syntax import Line, Tree, normal
@@ -86,6 +87,7 @@ def _holds(x: Tree, sign: str = "!=") -> Tree:
 class _Build(Transformer):
     compare, sum, product = _chain("compare"), _chain("sum"), _chain("product")
 
+    @override
     def __default__(self, data: Any, children: Any, meta: Any) -> Any:
         if data.startswith("_"):
             return super().__default__(data, children, meta)
@@ -148,7 +150,8 @@ def parse(text: str, where: Where, equation: bool = False) -> Tree:
     if len(text) > MAX_CHARACTERS:
         raise ModelError(f"an expression has more than {MAX_CHARACTERS:,} characters", where)
     try:
-        tree: Tree = _parser().parse(text)  # type: ignore[assignment]
+        # Lark declares its own kind of tree, but returns what the transformer builds.
+        tree = cast(Tree, _parser().parse(text))
     except UnexpectedInput as error:
         ended = getattr(getattr(error, "token", None), "type", "") == "$END"
         rest = text[error.pos_in_stream or 0 :]
