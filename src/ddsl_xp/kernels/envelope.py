@@ -9,13 +9,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from ddsl_xp.backends import Array, Backend, SortedRows, backend_of
+from ddsl_xp.backends import (
+    Backend,
+    BoolArray,
+    FloatArray,
+    IndexArray,
+    SortedRows,
+    backend_of,
+)
 from ddsl_xp.kernels.interpolation import stack_rows, whole_rows
 from ddsl_xp.kernels.roots import falling_root
 
-Height = Callable[[Array, Array], Array]
+Height = Callable[[IndexArray, FloatArray], FloatArray]
 """(segments, x) → the height of each segment at its x. A segment goes by the flat position of its first node."""
 
 
@@ -24,94 +31,155 @@ class Envelope:
     """For each row, the places from which each piece of the envelope holds, and the segment that it follows."""
 
     starts: SortedRows
-    segments: Array | None = None
+    segments: IndexArray | None = None
     """None where no row folds, so that the pieces are the segments."""
 
-    def find(self, backend: Backend, row: Array, x: Array) -> Array:
+    def find(self, backend: Backend, row: IndexArray, x: FloatArray) -> IndexArray:
         """The highest segment at each `x`. The first and last of a row extend without end."""
         piece = backend.locate(self.starts, row, x)
         return piece if self.segments is None else backend.gather(self.segments, piece)
 
 
-def scan(backend: Backend, nodes: Array, height: Height, falling: bool = False) -> Envelope:
-    """The upper envelope of curves whose nodes lie at `nodes`, of shape (rows, n), in the order they are joined.
+class _Cells(NamedTuple):
+    """Intervals in which segments overlap. Each array has shape (cells,)."""
 
-    Segments that run right to left compete only if `falling`. Two segments may cross once between adjacent nodes.
+    position: IndexArray
+    """The flat position of the sorted node at or after which each begins."""
+    left: FloatArray
+    right: FloatArray
+
+
+class _Candidates(NamedTuple):
+    """Segment `segment[i]` spans the cell numbered `cell[i]`. Each array has shape (overlaps,)."""
+
+    cell: IndexArray
+    segment: IndexArray
+
+
+class _Crossings(NamedTuple):
+    """From `x[i]`, in the cell at `position[i]`, the envelope follows `segment[i]`. Each has shape (crossings,)."""
+
+    position: IndexArray
+    x: FloatArray
+    segment: IndexArray
+
+
+def scan(backend: Backend, nodes: FloatArray, height: Height, falling: bool = False) -> Envelope:
+    """The upper envelope of curves that fold back (Dobrescu and Shanker, "Fast Upper-Envelope Scan").
+
+    `nodes` has shape (rows, n): each row is one curve's endogenous grid, in the order of its savings grid. A segment
+    joins adjacent nodes, and one that runs right to left is a candidate only if `falling`. A cell lies between
+    adjacent nodes once they are sorted, and two segments may cross once in it. The result's arrays are flat, with
+    `rows * n` pieces and one more for each crossing.
+
+    The paper drops a point if the policy jumps and the value turns right there. Steps 3 and 4 compare values instead.
     The cost is O(rows * n), plus a sort of the nodes in folds and one height for each overlap.
     """
-    xp, (rows, n) = backend.xp, nodes.shape
+    rows, n = nodes.shape
     nodes = backend.detach(nodes)
     if not backend.any(nodes[:, 1:] < nodes[:, :-1]):
         return Envelope(whole_rows(backend, nodes))
     with backend.gradients(False):
-        folded = backend.positions(backend.out_of_order(nodes))
-        x = backend.flat(nodes)
-        order = xp.argsort(backend.gather(x, folded), stable=True)
-        order = backend.gather(order, xp.argsort(backend.gather(folded, order) // n, stable=True))
-        moved = backend.gather(folded, order)
-        ordered = backend.put(xp.asarray(x, copy=True), folded, backend.gather(x, moved))
-        rank = backend.put(backend.arange(rows * n), moved, folded)
-
-        # Cell k lies between the k-th sorted node and the next. Only cells beside a moved node are contested.
-        apart = xp.concat([folded[:1] >= 0, folded[1:] > folded[:-1] + 1])
-        beside = backend.positions(xp.stack([apart, folded >= 0], axis=1))
-        cells = backend.gather(folded, beside // 2) - 1 + beside % 2
-        cells = backend.gather(cells, backend.positions(cells % n != n - 1))
-        tail, head = backend.gather(rank, cells), backend.gather(rank, cells + 1)
-        spans = xp.abs(head - tail) if falling else xp.maximum(head - tail, 0)
-        entrant = xp.repeat(backend.arange(cells.shape[0]), spans)
-        first_cell = xp.searchsorted(cells, xp.minimum(tail, head))
-        contest = backend.arange(entrant.shape[0]) + backend.gather(
-            first_cell - xp.cumulative_sum(spans) + spans, entrant
-        )
-        left, right = backend.gather(ordered, cells), backend.gather(ordered, cells + 1)
-        winners, crossings = _contest(backend, height, contest, backend.gather(cells, entrant), left, right, cells)
-        segments = backend.put(backend.arange(rows * n), cells, winners)
-        return _insert(backend, whole_rows(backend, xp.reshape(ordered, (rows, n))), segments, crossings)
+        # 1. Find where the endogenous grid folds back.
+        folded = backend.positions(backend.out_of_order(nodes))  # (folded nodes,)
+        # 2. Sort the endogenous grid.
+        ordered, rank = _sort_folds(backend, nodes, folded)  # Each (rows * n,)
+        # 3. List the segments that span each cell of a fold.
+        cells = _cells_in_folds(backend, ordered, folded, n)
+        candidates = _spanning_segments(backend, cells, rank, falling)
+        # 4. Keep the highest segment at each end of a cell; the others are suboptimal there.
+        first, last = _highest_at_ends(backend, height, cells, candidates)  # Each (cells,)
+        # 5. Where those two differ, find the crossings, at which the policy jumps.
+        crossings = _find_crossings(backend, height, cells, candidates, first, last)
+        # 6. Add the crossings to the sorted grid.
+        starts = whole_rows(backend, backend.xp.reshape(ordered, (rows, n)))
+        segments = backend.put(backend.arange(rows * n), cells.position, first)
+        return _insert_crossings(backend, starts, segments, crossings)
 
 
-def _contest(
-    backend: Backend, height: Height, contest: Array, entrant: Array, left: Array, right: Array, cells: Array
-) -> tuple[Array, list[tuple[Array, Array, Array]]]:
-    """The winner from the left end of each cell, and (cell, place, new winner) for the crossings inside cells.
+def _sort_folds(backend: Backend, nodes: FloatArray, folded: IndexArray) -> tuple[FloatArray, IndexArray]:
+    """The flat nodes with each row sorted, and the position to which each node went. Only `folded` ones move."""
+    xp, gather, (rows, n) = backend.xp, backend.gather, nodes.shape
+    x = backend.flat(nodes)
+    order = xp.argsort(gather(x, folded), stable=True)
+    order = gather(order, xp.argsort(gather(folded, order) // n, stable=True))
+    moved = gather(folded, order)
+    ordered = backend.put(xp.asarray(x, copy=True), folded, gather(x, moved))
+    return ordered, backend.put(backend.arange(rows * n), moved, folded)
 
-    Segment `entrant[i]` competes in cell `contest[i]`.
-    """
+
+def _cells_in_folds(backend: Backend, ordered: FloatArray, folded: IndexArray, n: int) -> _Cells:
+    """The cells on either side of each folded node, once each, in rows of `n` nodes."""
     xp, gather = backend.xp, backend.gather
-    first, first_height = _highest(backend, height, contest, entrant, left)
-    last, _ = _highest(backend, height, contest, entrant, right)
-    first, last = xp.where(first < 0, cells, first), xp.where(last < 0, cells, last)
+    apart = xp.concat([folded[:1] >= 0, folded[1:] > folded[:-1] + 1])
+    beside = backend.positions(xp.stack([apart, folded >= 0], axis=1))
+    position = gather(folded, beside // 2) - 1 + beside % 2
+    position = gather(position, backend.positions(position % n != n - 1))
+    return _Cells(position, gather(ordered, position), gather(ordered, position + 1))
+
+
+def _spanning_segments(backend: Backend, cells: _Cells, rank: IndexArray, falling: bool) -> _Candidates:
+    """Each segment in a fold, paired with every cell between the sorted positions of its two nodes."""
+    xp, gather = backend.xp, backend.gather
+    tail, head = gather(rank, cells.position), gather(rank, cells.position + 1)
+    spans = xp.abs(head - tail) if falling else xp.maximum(head - tail, 0)
+    segment = xp.repeat(backend.arange(cells.position.shape[0]), spans)
+    first_cell = xp.searchsorted(cells.position, xp.minimum(tail, head))
+    cell = backend.arange(segment.shape[0]) + gather(first_cell - xp.cumulative_sum(spans) + spans, segment)
+    return _Candidates(cell, gather(cells.position, segment))
+
+
+def _highest_at_ends(
+    backend: Backend, height: Height, cells: _Cells, candidates: _Candidates
+) -> tuple[IndexArray, IndexArray]:
+    """The highest segment at the left end of each cell, and the highest at its right end."""
+    xp, gather = backend.xp, backend.gather
+    first, first_height = _highest(backend, height, candidates, cells.left)
+    last, _ = _highest(backend, height, candidates, cells.right)
+    first, last = xp.where(first < 0, cells.position, first), xp.where(last < 0, cells.position, last)
     split = backend.positions(first != last)
-    # A tie at the left end goes to the segment that wins further on.
-    tied = _reaches(backend, height(gather(last, split), gather(left, split)), gather(first_height, split))
-    first = backend.put(first, split, xp.where(tied, gather(last, split), gather(first, split)))
-    winners, crossings = first, []
+    # A tie at the left end goes to the segment that is higher further on.
+    tied = _reaches(backend, height(gather(last, split), gather(cells.left, split)), gather(first_height, split))
+    return backend.put(first, split, xp.where(tied, gather(last, split), gather(first, split))), last
+
+
+def _find_crossings(
+    backend: Backend, height: Height, cells: _Cells, candidates: _Candidates, first: IndexArray, last: IndexArray
+) -> list[_Crossings]:
+    """Every change of the highest segment, in the cells where it is `first` on the left but `last` on the right."""
+    xp, gather = backend.xp, backend.gather
+    (position, left, right), (cell, segment) = cells, candidates
+    crossings = []
     while (split := backend.positions(first != last)).shape[0]:
         renumbered = backend.put(first * 0 - 1, split, backend.arange(split.shape[0]))
-        kept = backend.positions(gather(renumbered, contest) >= 0)
-        contest, entrant = gather(renumbered, gather(contest, kept)), gather(entrant, kept)
-        first, last, left, right, cells = (gather(each, split) for each in (first, last, left, right, cells))
-        place = _crossing(backend, height, first, last, left, right)
-        third, top = _highest(backend, height, contest, entrant, place)
-        settled = (third == first) | (third == last) | _reaches(backend, height(first, place), top)
-        settled = settled | (place <= left) | (place >= right) | (third < 0)
-        found = backend.positions(settled & (place < right))
-        crossings.append((gather(cells, found), gather(place, found), gather(last, found)))
-        # Where a third segment is higher at the crossing, each side of it is contested again.
-        contest, entrant = xp.concat([contest, contest + split.shape[0]]), xp.concat([entrant, entrant])
+        kept = backend.positions(gather(renumbered, cell) >= 0)
+        cell, segment = gather(renumbered, gather(cell, kept)), gather(segment, kept)
+        first, last, position = (gather(each, split) for each in (first, last, position))
+        left, right = gather(left, split), gather(right, split)
+        x = _intersection(backend, height, first, last, left, right)
+        third, top = _highest(backend, height, _Candidates(cell, segment), x)
+        settled = (third == first) | (third == last) | _reaches(backend, height(first, x), top)
+        settled = settled | (x <= left) | (x >= right) | (third < 0)
+        found = backend.positions(settled & (x < right))
+        crossings.append(_Crossings(gather(position, found), gather(x, found), gather(last, found)))
+        # Where a third segment is higher at the intersection, each side of it is searched again.
+        cell, segment = xp.concat([cell, cell + split.shape[0]]), xp.concat([segment, segment])
         first, last = (
             xp.concat([xp.where(settled, third, first), third]),
             xp.concat([third, xp.where(settled, third, last)]),
         )
-        left, right, cells = xp.concat([left, place]), xp.concat([place, right]), xp.concat([cells, cells])
-    return winners, crossings
+        left, right, position = xp.concat([left, x]), xp.concat([x, right]), xp.concat([position, position])
+    return crossings
 
 
-def _crossing(backend: Backend, height: Height, first: Array, last: Array, left: Array, right: Array) -> Array:
+def _intersection(
+    backend: Backend, height: Height, first: IndexArray, last: IndexArray, left: FloatArray, right: FloatArray
+) -> FloatArray:
+    """Where the segment `first` falls below `last`, between `left` and `right`."""
     xp = backend.xp
     both, count = xp.concat([first, last]), first.shape[0]
 
-    def lead(x: Array) -> Array:
+    def lead(x: FloatArray) -> FloatArray:
         heights = height(both, xp.concat([x, x]))
         ahead, behind = heights[:count], heights[count:]
         level = xp.isfinite(ahead) & (xp.abs(ahead - behind) <= 4 * backend.eps * xp.abs(ahead))
@@ -121,43 +189,45 @@ def _crossing(backend: Backend, height: Height, first: Array, last: Array, left:
     return falling_root(backend, lead, left, right, 16 * backend.eps * reach)
 
 
-def _reaches(backend: Backend, height: Array, top: Array) -> Array:
+def _reaches(backend: Backend, height: FloatArray, top: FloatArray) -> BoolArray:
     """Equal but for rounding, so that every backend breaks a tie the same way."""
     return (height >= top) | (height >= top - 4 * backend.eps * backend.xp.abs(top))
 
 
-def _highest(backend: Backend, height: Height, contest: Array, entrant: Array, x: Array) -> tuple[Array, Array]:
-    """The highest entrant of each contest at its `x`, the earliest among equals, and that height."""
-    xp, count = backend.xp, x.shape[0]
-    heights = height(entrant, backend.gather(x, contest))
+def _highest(backend: Backend, height: Height, candidates: _Candidates, x: FloatArray) -> tuple[IndexArray, FloatArray]:
+    """The highest candidate of each cell at its `x`, the earliest among equals, and that height."""
+    xp, count, (cell, segment) = backend.xp, x.shape[0], candidates
+    heights = height(segment, backend.gather(x, cell))
     heights = xp.where(xp.isnan(heights), -math.inf, heights)
-    top = backend.scatter_max(contest, heights, count)
-    level = backend.positions(_reaches(backend, heights, backend.gather(top, contest)))
-    contest, entrant = backend.gather(contest, level), backend.gather(entrant, level)
-    # Positions are compared as offsets within a contest, which are small enough to be exact in float32.
-    base = backend.as_index(xp.maximum(backend.scatter_max(contest, backend.as_real(entrant), count), -1.0))
-    back = backend.scatter_max(contest, backend.as_real(backend.gather(base, contest) - entrant), count)
+    top = backend.scatter_max(cell, heights, count)
+    level = backend.positions(_reaches(backend, heights, backend.gather(top, cell)))
+    cell, segment = backend.gather(cell, level), backend.gather(segment, level)
+    # Positions are compared as offsets within a cell, which are small enough to be exact in float32.
+    base = backend.as_index(xp.maximum(backend.scatter_max(cell, backend.as_real(segment), count), -1.0))
+    back = backend.scatter_max(cell, backend.as_real(backend.gather(base, cell) - segment), count)
     return base - backend.as_index(xp.where(xp.isfinite(back), back, 0.0)), top
 
 
-def _insert(backend: Backend, starts: SortedRows, segments: Array, crossings: list[tuple[Array, ...]]) -> Envelope:
+def _insert_crossings(
+    backend: Backend, starts: SortedRows, segments: IndexArray, crossings: list[_Crossings]
+) -> Envelope:
     """The envelope with a new piece from each crossing."""
     xp, gather = backend.xp, backend.gather
     if not crossings:
         return Envelope(starts, segments)
-    cells, places, winners = (xp.concat(each) for each in zip(*crossings, strict=True))
-    order = xp.argsort(places, stable=True)
-    order = gather(order, xp.argsort(gather(cells, order), stable=True))
-    cells, places, winners = gather(cells, order), gather(places, order), gather(winners, order)
-    before = cells + 1
+    position, x, segment = (xp.concat(each) for each in zip(*crossings, strict=True))
+    order = xp.argsort(x, stable=True)
+    order = gather(order, xp.argsort(gather(position, order), stable=True))
+    position, x, segment = gather(position, order), gather(x, order), gather(segment, order)
+    before = position + 1
     return Envelope(
         SortedRows(
-            backend.insert(starts.points, before, places),
-            starts.first + xp.searchsorted(cells, starts.first),
-            starts.last + xp.searchsorted(cells, starts.last, side="right"),
-            starts.longest + cells.shape[0],
+            backend.insert(starts.points, before, x),
+            starts.first + xp.searchsorted(position, starts.first),
+            starts.last + xp.searchsorted(position, starts.last, side="right"),
+            starts.longest + position.shape[0],
         ),
-        backend.insert(segments, before, winners),
+        backend.insert(segments, before, segment),
     )
 
 
@@ -177,7 +247,7 @@ def concatenate(backend: Backend, envelopes: Sequence[Envelope], sizes: Sequence
     return Envelope(starts, xp.concat(segments) if folded else None)
 
 
-def upper_envelope(x: Any, grid: Any, value: Any, *policies: Any, m_bar: float | None = None) -> tuple[Array, ...]:
+def upper_envelope(x: Any, grid: Any, value: Any, *policies: Any, m_bar: float | None = None) -> tuple[FloatArray, ...]:
     """The upper envelope of EGM points at `x`: its value, then each policy on the segment that attains it.
 
     `grid`, `value` and each policy have shape (..., n) and are in the order of the savings grid; `grid` may fold
@@ -197,7 +267,7 @@ def upper_envelope(x: Any, grid: Any, value: Any, *policies: Any, m_bar: float |
         finite = xp.isfinite(value)
         levels, sunk = xp.where(finite, value, 0.0), backend.any(~finite)
 
-        def height(segment: Array, at: Array) -> Array:
+        def height(segment: IndexArray, at: FloatArray) -> FloatArray:
             line = backend.linear(knots, levels, segment, at)
             if not sunk:
                 return line
