@@ -1,4 +1,4 @@
-"""Small models written for tests."""
+"""Small models written for tests, and the comparisons that tests share."""
 
 import json
 import warnings
@@ -10,6 +10,10 @@ import ddsl_xp as dx
 from ddsl_xp.backends import to_host
 
 CRRA = "c^(1 - rho)/(1 - rho)"
+CASH = np.array([0.3, 0.9, 1.5, 3.0, 8.0])
+INCOME = {"z": "@dist Discrete([0.5, 1.5], [0.5, 0.5])"}
+ASSETS = ("household", "a")
+RENTER = {"a": 0.5, "H": 0.0, "y_pre": 1}
 
 
 def spaces(variables):
@@ -75,3 +79,10 @@ def unwarned():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dx.ModelWarning)
         yield
+
+
+def two_periods(solution, objective, low=0.0, high=lambda m: m, cash=CASH, rtol=2e-3, name="c", **states):
+    """Holds the first period's value and policy against brute force over `objective(m, control)`."""
+    values, choices = np.array([best_of(lambda c, m=m: objective(m, c), low, high(m)) for m in cash]).T
+    close(solution.value("home")(m=cash, **states), values, rtol / 10, 1e-5)
+    close(solution.policy("home", name)(m=cash, **states), choices, rtol, 1e-4)

@@ -50,3 +50,8 @@ def test_a_heading_in_the_settings_hides_nothing(tmp_path):
 def test_faults(tmp_path, calibration, cause):
     with pytest.raises(dx.ModelError, match=cause):
         write(tmp_path, None, calibration)
+
+
+def test_hark_222_the_income_process_is_rebuilt():
+    model = dx.load("incomplete_markets").with_parameters(persistence=0.5, n_e=3)
+    close(model.parameters["Pi"][0], [0.75**2, 2 * 0.75 * 0.25, 0.25**2])

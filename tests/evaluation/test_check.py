@@ -1,7 +1,7 @@
 """Declared lines against the Bellman line."""
 
 import pytest
-from writing import CRRA, stage, write
+from writing import CASH, CRRA, close, stage, write
 
 import ddsl_xp as dx
 
@@ -60,3 +60,23 @@ def test_a_line_with_no_value_at_these_parameters_is_passed_over(tmp_path):
 def test_findings_follow_the_parameters(tmp_path):
     model = write(tmp_path, stage(declared={"MarginalBellman": "dV = c^-2"}))
     assert (dx.check(model), len(dx.check(model.with_parameters(rho=3)))) == ([], 1)
+
+
+@pytest.mark.parametrize(
+    ("label", "right", "wrong"),
+    [
+        ("InvEuler", "c = (beta*dV[>])^(-1/rho)", "c = (beta*dV[>])^(1/rho)"),
+        ("InvEuler", "c[>] = u_c_inv(beta*dV[>])", "c[>] = u_c_inv(dV[>])"),
+        ("InvEuler", "solve_{c}{u_c(c) - beta*d_{a}V[>] = 0}", "solve_{c}{u_c(c) - d_{a}V[>] = 0}"),
+        ("MarginalBellman", "dV = c^-rho", "dV[>] = c^-rho"),
+        ("cntn_to_dcsn_transition", "m[>] = a + c[>]", "m[>] = a - c[>]"),
+    ],
+)
+def test_declared_lines_are_checked_and_not_used(tmp_path, solve, label, right, wrong):
+    good, bad = (write(tmp_path, stage(declared={label: x}), functions={"u": f"c -> {CRRA}"}) for x in (right, wrong))
+    assert dx.check(good) == []
+    (finding,) = dx.check(bad)
+    assert wrong in (tmp_path / "model.yaml").read_text().splitlines()[finding.line - 1]
+    assert all(word in str(finding) for word in ("home", label, "model.yaml", "Derived: ", " = "))
+    with pytest.warns(dx.ModelWarning, match=label):
+        close(solve(bad).policy("home", "c")(m=CASH), solve(good).policy("home", "c")(m=CASH), 0)

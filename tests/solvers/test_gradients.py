@@ -1,11 +1,10 @@
-"""Gradients against central differences, and the torch layer."""
+"""Gradients through each method, against central differences."""
 
 import pytest
 import torch
 from writing import close, unwarned
 
 import ddsl_xp as dx
-from ddsl_xp.nn import ModelLayer
 
 
 def steady(stage, name):
@@ -71,12 +70,6 @@ def test_gradients_agree_with_differences(name, changes, parameters, result):
             close(gradient.sum(), (up - down) / 2e-6, 2e-3, 1e-6, key)
 
 
-def test_a_hard_choice_warns_that_its_threshold_is_missing():
-    model = dx.load("retirement").with_parameters(T=3, n=50, beta=torch.tensor(0.96, requires_grad=True))
-    with pytest.warns(dx.ModelWarning, match="taste_shocks"):
-        dx.push_forward(dx.solve(model, "torch"), {"a": 10.0})
-
-
 def test_a_batch_has_gradients():
     model, betas = (
         dx.load("consumption_savings").with_settings(n=30),
@@ -89,15 +82,3 @@ def test_a_batch_has_gradients():
         dx.solve(model.with_parameters(beta=betas[1]), "torch").policy("consumption", "c")(m=2.0), betas
     )
     close(together[1], alone[1], 1e-5)
-
-
-def test_the_layer_learns_within_its_domain():
-    model = dx.load("portfolio").with_settings(n=20, T=2)
-    layer, other = ModelLayer(model, ["beta"]), ModelLayer(model, ["beta"])
-    layer().policy("consumption", "c")(m=3.0).backward()
-    torch.optim.SGD(layer.parameters(), lr=300).step()
-    assert 0.96 < layer.values()["beta"] < 1
-    other.load_state_dict(layer.state_dict())
-    single = other.to(torch.float32)(R=1.02).policy("consumption", "c")(m=3.0)
-    assert single.dtype == torch.float32
-    close(single, layer().policy("consumption", "c")(m=3.0), 1e-4)

@@ -1,0 +1,51 @@
+"""Native operations against their portable forms."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from writing import close
+
+import ddsl_xp as dx
+from ddsl_xp.analysis.doctor import fingerprint, small
+from ddsl_xp.backends import Backend, SortedRows, get_backend, to_host
+
+
+@given(st.integers(0, 10**6), st.integers(2, 30))
+def test_native_operations_equal_the_portable_ones(backend, seed, n):
+    rng = np.random.default_rng(seed)
+    grid = np.sort(rng.choice([1e-13, 1, 1e6], (3, n)) * rng.integers(0, 9, (3, n)), axis=1)
+    x, noise, index = (
+        rng.choice(grid.ravel(), (3, 7)) + rng.choice([0, -1e-14, 0.5], (3, 7)),
+        rng.normal(size=(3, n)),
+        rng.integers(0, n - 1, n),
+    )
+
+    def results(each):
+        real, whole = each.asarray, each.indices
+        rows = SortedRows(real(grid.ravel()), whole(np.arange(3) * n), whole(np.arange(1, 4) * n - 1), n)
+        knots = real(np.arange(n))
+        return [
+            each.locate(rows, whole([[0], [1], [2]]), real(x)),
+            each.scatter_add(whole(index), real(noise[0]), n),
+            each.scatter_max(whole(index), real(noise[0]), n),
+            each.put(real(noise[0].copy()), whole(np.unique(index)), real(np.unique(index))),
+            each.insert(real(noise[0]), whole(np.sort(index)), real(noise[1])),
+            each.out_of_order(real(np.arange(n) + noise)),
+            *each.best(real(noise.round())),
+            each.cubic(knots, real(noise[0]), real(noise[1]), whole(index), real(index + 0.3)),
+            each.linear(knots, real(noise[0]), whole(index), real(index + 0.3)),
+            each.erf(real(3 * noise)),
+            each.power(real(noise**2), each.constant(real(index[0] / 2 - 4))),
+            each.sparse_product(whole(index), whole(index[::-1].copy()), real(noise[0]), (n, n))(real(noise[1])),
+        ]
+
+    want = results(Backend("portable", np, "cpu", np.float64))
+    for native in (backend, get_backend("numpy", compiled=False)):
+        for got, expected in zip(results(native), want, strict=True):
+            close(to_host(got) * 1.0, expected * 1.0, 1e-12, 1e-13)
+
+
+@pytest.mark.parametrize("name", dx.bundled_models())
+def test_every_bundled_model_agrees_with_portable_numpy(on_backend, name):
+    close(fingerprint(small(name), **on_backend), fingerprint(small(name), compiled=False), 1e-6, 1e-7)

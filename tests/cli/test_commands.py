@@ -1,0 +1,57 @@
+"""The command line."""
+
+from pathlib import Path
+
+import pandas
+import pytest
+from click.testing import CliRunner
+
+from ddsl_xp.cli import main
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, status=0):
+        result = CliRunner().invoke(main, command.split(), catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result.output
+
+    return run
+
+
+def test_a_session_on_the_command_line(run):
+    assert "housing_renting" in run("list")
+    run("new retirement_logit mine")
+    stage = Path("mine/stages/work_cons.yaml")
+    stage.write_text(stage.read_text().replace("+ y", "+ 2*y"))
+    assert "work_cons: EGM" in run("check mine")
+    assert "Euler errors of work_cons" in run("solve mine --set n=50 --set T=3 --out saved.ddsl")
+    run("simulate saved.ddsl --initial a=0 --agents 7 --out panel.csv")
+    assert pandas.read_csv("panel.csv")["work_cons.w"][:7].tolist() == [40] * 7
+    run("solve saved.ddsl --out policies.csv")
+    assert set(pandas.read_csv("policies.csv").stage) == {"labour_mkt_decision", "work_cons", "retire_cons"}
+    for kind in ("policy", "choices", "distribution", "profile", "envelope", "stages"):
+        run(f"plot saved.ddsl --kind {kind} --initial a=5 --out {kind}.png")
+        assert Path(f"{kind}.png").read_bytes().startswith(b"\x89PNG")
+    run(
+        "sweep mine --set n=50 --set T=3 --grid beta=0.9,0.95 --stat mean(work_cons,b)@0 --initial a=30 --out sweep.csv"
+    )
+    assert pandas.read_csv("sweep.csv")["mean(work_cons,b)@0"].diff()[1] > 0
+    assert "agrees" in run("doctor job_search")
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("solve retirment", "did you mean `retirement`"),
+        ("solve retirement --set bta=1", "did you mean `beta`"),
+        ("solve retirement --set beta=2", "outside its domain"),
+        ("solve retirement --device cuda", "no device"),
+        ("simulate job_search --initial x=1", "not a state"),
+    ],
+)
+def test_mistakes_get_one_line(run, command, message):
+    output = run(command, 1)
+    assert message in output and len(output.splitlines()) == 1

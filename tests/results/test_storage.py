@@ -1,0 +1,51 @@
+"""Saved solutions."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import pytest
+from writing import close, unwarned
+
+import ddsl_xp as dx
+from ddsl_xp.analysis.doctor import small
+from ddsl_xp.results.atomic import replacing
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("durables", {"keep": [0]}), ("job_search", {}), ("housing_renting", {"batch": {"beta": [0.9, 0.95]}})],
+)
+def test_a_saved_solution_opens_on_another_backend(tmp_path, on_backend, name, options):
+    solution = dx.solve(small(name), **options)
+    solution.save(tmp_path / "saved.ddsl")
+    opened = dx.load_solution(tmp_path / "saved.ddsl", **on_backend)
+    assert opened.model.settings == solution.model.settings
+    with unwarned():
+        for stage in solution.model.stages[:2]:
+            close(opened.to_xarray(stage).V.values, solution.to_xarray(stage).V.values, 1e-9)
+
+
+def test_format_1_stays_readable():
+    solution = dx.load_solution(Path(__file__).parent / "data/format_1.ddsl")
+    close(solution.policy("retire_cons", "c")(w_ret=10.0), 10 / (1 + 0.9 + 0.81))
+    close(dx.solve(solution.model).value("work_cons")(w=30.0), solution.value("work_cons")(w=30.0))
+
+
+def test_truncated_and_newer_files_are_refused(tmp_path):
+    path = tmp_path / "saved.ddsl"
+    path.write_bytes((Path(__file__).parent / "data/format_1.ddsl").read_bytes()[:-100])
+    with pytest.raises(dx.ModelError, match="truncated"):
+        dx.load_solution(path)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("manifest.json", json.dumps({"format": "ddsl-xp solution", "version": 2}))
+    with pytest.raises(dx.ModelError, match="version 2.*upgrade"):
+        dx.load_solution(path)
+
+
+def test_an_interruption_leaves_the_earlier_file_whole(tmp_path):
+    (tmp_path / "out").write_text("earlier")
+    with pytest.raises(KeyboardInterrupt), replacing(tmp_path / "out") as file:
+        file.write(b"half")
+        raise KeyboardInterrupt
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]

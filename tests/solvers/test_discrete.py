@@ -1,0 +1,58 @@
+"""Discrete choices against brute force and value function iteration."""
+
+import numpy as np
+import pytest
+from writing import CASH, best_of, close, stage, write
+
+import ddsl_xp as dx
+from ddsl_xp.backends import to_host
+
+
+def test_hark_1273_negative_consumption_is_infeasible(tmp_path, solve):
+    home = stage("max_{d}((m - d)^(1 - rho)/(1 - rho) + 0.1*d + beta*V[>])", move="a = 0", controls={"d": "{0, 2}"})
+    solution = solve(write(tmp_path, home, horizon=1))
+    assert to_host(solution.policy("home", "d")(m=[1.9, 10.0])).tolist() == [0, 2]
+
+
+@pytest.mark.parametrize("scale", [0, 0.2])
+def test_a_discrete_and_a_continuous_control_together(tmp_path, solve, scale):
+    home = stage("max_{c, d}(-1/c - 0.3*d + beta*V[>])", move="a = m + d - c", controls={"c": "R+", "d": "{0, 1}"})
+    solution = solve(write(tmp_path, home, horizon=1, terminal="-1/(k + 1)", taste_shocks={"home": scale}))
+    each = np.array(
+        [[best_of(lambda c, x=m + d: -1 / c - 0.96 / (x - c + 1), 0, m + d)[0] - 0.3 * d for d in (0, 1)] for m in CASH]
+    )
+    value = scale * np.log(np.exp(each / scale).sum(axis=1)) if scale else each.max(axis=1)
+    close(solution.value("home")(m=CASH), value, 1e-5)
+    close(solution.policy("home", "d")(m=CASH), each.argmax(axis=1))
+    probabilities = np.exp((each - value[:, None]) / scale) if scale else each == value[:, None]
+    close(solution.probabilities("home", "d")(m=CASH), probabilities * 1.0, atol=1e-5)
+
+
+def test_retirement_against_every_plan(solve):
+    from benchmarks.reference import retirement_value
+
+    assets = np.linspace(1, 300, 200)
+    solution = solve(dx.load("retirement").with_settings(T=8, n=800))
+    close(solution.value("labour_mkt_decision", "arrival")(a=assets), retirement_value(assets, 8), 1e-6)
+
+
+def test_job_search_against_value_iteration(solve):
+    wages, working, searching = np.linspace(10, 60, 51), np.zeros(51), 0.0
+    for _ in range(800):
+        working = wages + 0.95 * (0.95 * working + 0.05 * searching)
+        searching = np.maximum(working, 25 + 0.95 * searching).mean()
+    close(solve(dx.load("job_search")).value("employment")(job=np.arange(51)), working, 1e-7)
+
+
+def test_engine_replacement_against_value_iteration(tmp_path, solve):
+    miles, ages = {"z": "@dist Discrete([0, 1], [0.4, 0.6])"}, "{0, ..., 19}"
+    groups = {"prestate": {"k": ages}, "states": {"k": ages}, "controls": {"new": "{0, 1}"}, "poststates": {"a": ages}}
+    home = stage(
+        "max_new{-3*new - 0.1*k*(1 - new) + beta*E_z(V[>])}", "", "a = min((1 - new)*k + z, 19)", shocks=miles, **groups
+    )
+    solution = solve(write(tmp_path, home, horizon="infinite", grids={}, taste_shocks={"home": 1}))
+    k, value = np.arange(20), np.zeros(20)
+    for _ in range(800):
+        onward = 0.96 * (0.4 * value + 0.6 * value[np.minimum(k + 1, 19)])
+        value = np.logaddexp(onward - 0.1 * k, onward[0] - 3)
+    close(solution.value("home")(k=k), value, 1e-7)
