@@ -20,9 +20,10 @@ tests_on("cupy", ",cuda12")
 
 @nox.session
 def lint(session):
-    session.install("ruff~=0.17.7")
+    session.install("ruff~=0.17.7", "import-linter~=2.17")
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
+    session.run("lint-imports", env={"PYTHONPATH": "src"})
 
 
 @nox.session
@@ -35,7 +36,7 @@ def types(session):
 def cupy_calls(session):
     """Holds every call into CuPy against the installed CuPy. It needs no GPU."""
     session.install(TORCH, "-e", ".[test,cuda12]")
-    session.run("pytest", "tests/test_cupy_calls.py")
+    session.run("pytest", "tests/backends/test_cupy_calls.py")
 
 
 @nox.session
