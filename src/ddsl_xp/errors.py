@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
 
+from typing_extensions import override
+
 
 @dataclass(frozen=True)
 class Where:
@@ -14,6 +16,7 @@ class Where:
     file: str
     line: int
 
+    @override
     def __str__(self) -> str:
         return f"{self.file}:{self.line}"
 
@@ -27,6 +30,7 @@ class ModelError(ValueError):
         self.file = where.file if where else None
         self.line = where.line if where else None
 
+    @override
     def __str__(self) -> str:
         return f"{self.file}:{self.line}: {self.cause}" if self.file else self.cause
 
