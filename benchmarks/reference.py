@@ -31,7 +31,7 @@ def egm_points(n):
     """Points to look up, the savings grid, and cash, value and consumption at the housing model's EGM points."""
     import ddsl_xp as dx
 
-    period = dx.solve(dx.load("housing_owner").with_settings(n=n), keep=[0])._period(0)
+    period = dx.solve(dx.load("housing_owner").with_settings(n=n), keep=[0]).periods.at(0)
     table = period.table(period.plan.solvers["consumption_choice"][0])
     cash, savings, value = (
         x.reshape(-1, table.width)[:, 1:-1].copy() for x in (table.resources, table.savings, table.values)

@@ -10,14 +10,11 @@ from ddsl_xp.evaluation.check import Finding, check
 from ddsl_xp.kernels.envelope import upper_envelope
 from ddsl_xp.kernels.interpolation import interpolate
 from ddsl_xp.model.model import Model
-from ddsl_xp.population.cohort import push_forward
-from ddsl_xp.population.law import LawOfMotion, law_of_motion
-from ddsl_xp.population.panel import Panel, simulate
-from ddsl_xp.population.population import Population
-from ddsl_xp.population.stationary import stationary
 from ddsl_xp.reading.loading import bundled_models, load
-from ddsl_xp.results.solution import Solution
-from ddsl_xp.results.storage import load_solution
+from ddsl_xp.results.law import LawOfMotion, law_of_motion
+from ddsl_xp.results.panel import Panel, simulate
+from ddsl_xp.results.population import Population, push_forward, stationary
+from ddsl_xp.results.solution import Solution, load_solution
 from ddsl_xp.solving import solve
 
 __all__ = [

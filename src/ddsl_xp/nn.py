@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from typing_extensions import override
 
 from ddsl_xp.errors import ModelError, suggestion
 from ddsl_xp.extras import optional
@@ -14,10 +16,13 @@ from ddsl_xp.results.solution import Solution
 from ddsl_xp.solving import solve
 
 __all__ = ["ModelLayer"]
-torch = optional("torch", "torch")
+if TYPE_CHECKING:
+    import torch
+else:
+    torch = optional("torch", "torch")
 
 
-class ModelLayer(torch.nn.Module):  # type: ignore[name-defined]
+class ModelLayer(torch.nn.Module):
     """Solves `model` when called. The parameters named in `learn` are trained, inside their declared domains.
 
     Keyword arguments of the call set other parameters, from an upstream network for instance. The solve runs on
@@ -64,6 +69,7 @@ class ModelLayer(torch.nn.Module):  # type: ignore[name-defined]
             self._last = solution
         return solution
 
+    @override
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_last": None}
 

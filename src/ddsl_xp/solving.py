@@ -15,6 +15,7 @@ from ddsl_xp.evaluation.check import check
 from ddsl_xp.evaluation.scope import scope_for
 from ddsl_xp.induction.backward import Report, solve_periods
 from ddsl_xp.induction.plan import plan_for
+from ddsl_xp.induction.solved import SolvedPeriods
 from ddsl_xp.model.model import Model
 from ddsl_xp.results.solution import Solution
 from ddsl_xp.solvers.base import UnsuitableError
@@ -50,7 +51,7 @@ def solve(
         kept = None if keep is None else {t + count if t < 0 else t for t in keep}
         if kept is not None and (not kept or not kept <= set(range(count))):
             raise ValueError(f"`keep` must list periods from 0 to {count - 1}")
-        earlier = start._periods[max(start._periods)] if start else None
+        earlier = start.periods.last if start else None
         while True:
             try:
                 periods, convergence = solve_periods(
@@ -63,7 +64,7 @@ def solve(
                 unsuitable[error.stage.key] = str(error)
                 message = f"{error.stage.where}: EGM cannot solve `{error.stage.key}`, as {error}; searching instead"
                 warnings.warn(message, ModelWarning, stacklevel=2)
-    return Solution(model, dict(batch or {}), periods, convergence, time.perf_counter() - began)
+    return Solution(model, dict(batch or {}), SolvedPeriods(periods), convergence, time.perf_counter() - began)
 
 
 @contextmanager

@@ -12,9 +12,7 @@ import numpy as np
 from ddsl_xp.backends import to_host
 from ddsl_xp.errors import ConvergenceError, ModelError
 from ddsl_xp.model.model import Model
-from ddsl_xp.population.cohort import push_forward
-from ddsl_xp.population.population import Population
-from ddsl_xp.population.stationary import stationary
+from ddsl_xp.results.population import Population, push_forward, stationary
 from ddsl_xp.results.solution import Solution
 from ddsl_xp.solving import solve
 

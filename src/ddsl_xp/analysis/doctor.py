@@ -11,9 +11,9 @@ import numpy as np
 from ddsl_xp.backends import BACKENDS, get_backend, to_host
 from ddsl_xp.errors import BackendError
 from ddsl_xp.model.model import Model
-from ddsl_xp.population.cohort import push_forward
 from ddsl_xp.reading.loading import load
 from ddsl_xp.results import queries
+from ddsl_xp.results.population import push_forward
 from ddsl_xp.solving import solve
 
 AGREEMENT = {"float64": 1e-5, "float32": 2e-2}
@@ -32,7 +32,7 @@ def fingerprint(model: Model, **options: Any) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         solution = solve(model, **options)
-        period, stage = solution._stage(model.stages[0], 0)
+        period, stage = solution.periods.stage(model.stages[0], 0)
         axes = period.plan.layout(stage.prestates).coordinates(period.scope)
         states = {name: x[np.array([2, 3, 4]) * x.size // 7] for name, x in axes.items()}
         found = [queries.value(period, stage, "arrival", "", states, False)]

@@ -12,16 +12,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from ddsl_xp.analysis.transition import steady_period
-from ddsl_xp.backends import Array, to_host
+from ddsl_xp.backends import FloatArray, to_host
 from ddsl_xp.errors import ModelError, ModelWarning, suggestion
 from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.period import Period
 from ddsl_xp.model.numbers import Numbers
 from ddsl_xp.model.syntax import normal
-from ddsl_xp.population.circuit import Circuit
-from ddsl_xp.population.law import LawOfMotion, entry_grids, newborn_mass, replaced
-from ddsl_xp.population.population import Population, Start, chosen_stages, recorded
-from ddsl_xp.population.stationary import stationary
+from ddsl_xp.population.cross_section import CrossSection, Entrants
+from ddsl_xp.population.law import PeriodLaw, entry_grids, newborn_mass, replaced
+from ddsl_xp.population.push_forward import PushForward
+from ddsl_xp.population.variables import chosen_stages, recorded
+from ddsl_xp.results.population import Population, stationary
 from ddsl_xp.results.solution import Solution
 
 Output = tuple[Any, str]
@@ -60,8 +61,10 @@ def jacobian(
         warnings.warn(message, ModelWarning, stacklevel=2)
     with backend.quiet(), backend.gradients(False):
         period = period.afresh(period.scope.without_gradients())
-        law = LawOfMotion(period)
-        mass = law._from.join({x.stage: backend.detach(x.mass) for x in (steady or stationary(solution))._starts})
+        law = PeriodLaw(period)
+        mass = law.sources.join(
+            {x.stage: backend.detach(x.mass) for x in (steady or stationary(solution)).cross_section.entrants}
+        )
         expectations = [_expectations(law, output, horizon) for output in outputs]
         result = Jacobian({output: {} for output in outputs})
         for name in inputs:
@@ -72,30 +75,32 @@ def jacobian(
             shocked = model.with_parameters(**{name: level + step}).numbers(backend)
             totals, moved = _news(period, shocked, mass, outputs, horizon)
             for output, total, expected in zip(outputs, totals, expectations, strict=True):
-                news = xp.concat([total[None, :], expected @ moved.T]) / step
+                news = xp.concat([total[None, :], expected @ xp.matrix_transpose(moved)]) / step
                 result[output][name] = _accumulate(xp, news)
     return result
 
 
-def _expectations(law: LawOfMotion, output: Output, horizon: int) -> Array:
+def _expectations(law: PeriodLaw, output: Output, horizon: int) -> FloatArray:
     """At each node, the expected output 0, 1, ... periods later, less its mean, which no change in mass affects."""
-    circuit, backend = law._circuit, law._backend
-    xp, period = backend.xp, circuit.period
+    push, backend = law.push, law.backend
+    xp, period = backend.xp, push.period
     found = [
-        x for stage in chosen_stages(period, *output) for x in recorded(period.scope, stage, output[1], circuit.records)
+        x for stage in chosen_stages(period, *output) for x in recorded(period.scope, stage, output[1], push.records)
     ]
-    outcomes: dict[int, Array] = {}
+    outcomes: dict[int, FloatArray] = {}
     for record, x in found:
-        outcomes[record.wire] = outcomes.get(record.wire, 0.0) + xp.where(xp.isfinite(backend.asarray(x)), x, 0.0)
-    rows = [law._from.join(dict(zip(law._from.layouts, circuit.expect(outcomes), strict=True)))]
+        outcomes[record.distribution] = outcomes.get(record.distribution, 0.0) + xp.where(
+            xp.isfinite(backend.asarray(x)), x, 0.0
+        )
+    rows = [law.sources.join(dict(zip(law.sources.layouts, push.expect(outcomes), strict=True)))]
     for _ in range(horizon - 2):
-        rows.append(law._back(rows[-1] - xp.mean(rows[-1])))
+        rows.append(law.back(rows[-1] - xp.mean(rows[-1])))
     return xp.concat(rows)[: horizon - 1, :]
 
 
 def _news(
-    steady: Period, shocked: Numbers, mass: Array, outputs: Sequence[Output], horizon: int
-) -> tuple[list[Array], Array]:
+    steady: Period, shocked: Numbers, mass: FloatArray, outputs: Sequence[Output], horizon: int
+) -> tuple[list[FloatArray], FloatArray]:
     """For news of a shock 0, 1, ... periods ahead: the change in each output now, and in the next distribution."""
     backend, xp = steady.scope.backend, steady.scope.backend.xp
 
@@ -108,25 +113,23 @@ def _news(
     for distance in range(horizon):
         stepped = before(chain[-1], Scope(backend, [shocked]) if distance == 0 else steady.scope)
         period = steady.afresh(stepped.scope)
-        period.states = {
-            node: {
-                key: _shifted(xp, x, unshocked.states[node][key], steady.states[node][key]) for key, x in state.items()
-            }
-            for node, state in stepped.states.items()
-        }
+        period.states = {}
+        for solver, stored in stepped.states.items():
+            base, level = unshocked.states[solver].arrays(), steady.states[solver].arrays()
+            arrays = {key: _shifted(xp, x, base[key], level[key]) for key, x in stored.arrays().items()}
+            period.states[solver] = solver.restore(arrays)
         chain[-1] = chain[-1].afresh(chain[-1].scope)
         chain.append(period)
 
-    def respond(distances: range) -> list[Array]:
+    def respond(distances: range) -> list[FloatArray]:
         """With the steady state as a first member, from which the others are measured."""
         now = _stacked(steady, [steady, *(chain[s + 1] for s in distances)])
         now = now.followed_by(_stacked(steady, [steady, *(chain[s] for s in distances)]))
         grids = entry_grids(now, Scope(backend, [steady.scope.members[0]] * (len(distances) + 1), True))
         masses = grids.split(backend.expand(mass, (grids.members, grids.nodes)))
-        population = Population(now, 0, [Start(key, points, masses[key]) for key, points in grids.starts()])
-        circuit = Circuit(now, grids.starts(), onto=grids.scope, reach=1e3 * STEP)
-        population._run = circuit, (wires := circuit.run(list(masses.values())))
-        moved = replaced(xp, grids.join(circuit.arrivals(wires)), newborn_mass(now, grids), mass)
+        push = PushForward(now, grids.starts(), onto=grids.scope, reach=1e3 * STEP)
+        population = CrossSection(now, 0, [Entrants(key, points, masses[key]) for key, points in grids.starts()], push)
+        moved = replaced(xp, grids.join(push.arrivals(population.masses)), newborn_mass(now, grids), mass)
         return [x[1:, ...] - x[:1, ...] for x in (moved, *(population.total(*output) for output in outputs))]
 
     size = max(1, min(backend.block_size, 2**22) // (4 * math.prod(mass.shape)))
@@ -135,7 +138,7 @@ def _news(
     return totals, moved
 
 
-def _shifted(xp: Any, stepped: Array, unshocked: Array, steady: Array) -> Array:
+def _shifted(xp: Any, stepped: FloatArray, unshocked: FloatArray, steady: FloatArray) -> FloatArray:
     moved = steady + (stepped - unshocked)
     return xp.where(xp.isfinite(moved), moved, stepped)
 
@@ -146,18 +149,14 @@ def _stacked(steady: Period, periods: Sequence[Period]) -> Period:
     stacked = Period(
         steady.plan, Scope(backend, [each.scope.members[0] for each in periods], True), steady.phase, steady.links
     )
-    for node, state in steady.states.items():
-        rows = state["value"].shape[0]
-        stacked.states[node] = {
-            key: backend.xp.concat(
-                [backend.expand(x.states[node][key], (rows, *x.states[node][key].shape[1:])) for x in periods]
-            )
-            for key in state
-        }
+    for solver, stored in steady.states.items():
+        each, rows = [period.states[solver].arrays() for period in periods], stored.value.shape[0]
+        arrays = {key: [backend.expand(x[key], (rows, *x[key].shape[1:])) for x in each] for key in stored.arrays()}
+        stacked.states[solver] = solver.restore({key: backend.xp.concat(parts) for key, parts in arrays.items()})
     return stacked
 
 
-def _accumulate(xp: Any, news: Array) -> Array:
+def _accumulate(xp: Any, news: FloatArray) -> FloatArray:
     """J[t, s] = news[t, s] + J[t - 1, s - 1]."""
     rows = [news[0, :]]
     for t in range(1, news.shape[0]):

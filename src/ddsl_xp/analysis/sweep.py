@@ -21,9 +21,8 @@ from ddsl_xp.extras import optional
 from ddsl_xp.model.model import Model
 from ddsl_xp.model.syntax import normal
 from ddsl_xp.model.validation import SOLVER_SETTINGS
-from ddsl_xp.population.cohort import push_forward
-from ddsl_xp.population.population import find_variable
-from ddsl_xp.population.stationary import stationary
+from ddsl_xp.population.variables import find_variable
+from ddsl_xp.results.population import push_forward, stationary
 from ddsl_xp.solving import solve
 
 if TYPE_CHECKING:
@@ -66,7 +65,7 @@ def _named(model: Model, text: str, cohort: bool) -> _Named:
         raise KeyError(f"there is no stage `{parts[0]}`{suggestion(parts[0], model.stages)}")
     if len(parts) > 1:
         find_variable(model.structure.stages[parts[0]], parts[1])
-    return _Named(found[1], (*parts[:2], *map(float, parts[2:])), found[3] and int(found[3]))  # type: ignore[arg-type]
+    return _Named(found[1], (*parts[:2], *map(float, parts[2:])), int(found[3]) if found[3] else None)
 
 
 def _work(

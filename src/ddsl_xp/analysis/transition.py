@@ -8,9 +8,8 @@ from typing import Any
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.period import Period, Tables
-from ddsl_xp.population.cohort import follow, initial_starts
-from ddsl_xp.population.population import Population
-from ddsl_xp.population.stationary import stationary
+from ddsl_xp.population.cohort import follow, initial_entrants
+from ddsl_xp.results.population import Population, as_initial, stationary
 from ddsl_xp.results.solution import Solution
 
 
@@ -19,7 +18,7 @@ def steady_period(solution: Solution) -> Period:
         raise ModelError(
             "this needs the solution of an infinite horizon, without a batch", solution.model.structure.where
         )
-    return solution._period(-1)
+    return solution.periods.at(-1)
 
 
 def transition(
@@ -45,5 +44,6 @@ def transition(
             scope = Scope(backend, [numbers]).at(t)
             scope.tracking = scope.tracking or ahead[0].scope.tracking
             ahead.insert(0, Period(steady.plan, scope, steady.phase, steady.links, ahead[0], tables).solve())
-    starts = initial_starts(ahead[0], initial or stationary(solution))
-    return follow(lambda t: ahead[min(t, length)], range(periods or length), starts)
+    starts = initial_entrants(ahead[0], as_initial(initial or stationary(solution)))
+    path = follow(lambda t: ahead[min(t, length)], range(periods or length), starts)
+    return [Population(each) for each in path]

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from ddsl_xp.backends import Array
+from ddsl_xp.backends import FloatArray
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.formula import Formula
-from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.evaluation.scope import Points, Scope, Varying
 from ddsl_xp.evaluation.transition import position
 from ddsl_xp.induction.period import Period
 from ddsl_xp.model.structure import FiniteSet
 
 
-def survival(period: Period, stage: str, points: Points) -> Array | None:
+def survival(period: Period, stage: str, points: Points) -> FloatArray | None:
     """The probability of living to arrive at an entry of the next period, or None if all do."""
     demography, scope = period.plan.demography, period.scope
     if demography is None or demography.survival.get(stage, 1) == 1:
@@ -28,15 +28,20 @@ def newborn_stage(period: Period) -> str | None:
     return period.plan.demography.newborn_stage if period.plan.demography else None
 
 
-def newborns(period: Period, scope: Scope) -> tuple[Points, Array]:
+def newborns(period: Period, scope: Scope) -> tuple[Points, FloatArray]:
     """The points at which newborns enter, with one axis for each prestate, and the probability of each."""
     prestates = period.plan.stages[newborn_stage(period) or ""].prestates
     points, probabilities = scope.members_axis(len(prestates)), scope.backend.asarray(1.0)
     for i, (name, variable) in enumerate(prestates.items()):
-        values, weights = (scope.varying(name, lambda n, j=j, name=name: n.newborns[name][j]) for j in (0, 1))  # type: ignore[misc]
+        values, weights = _newborn_states(scope, name)
         each = scope.counting(values.shape[0], i)
         x, probabilities = values.at(points, each), probabilities * weights.at(points, each)
         points[variable.symbol.name] = (
             position(scope, variable, points, x) if isinstance(variable.space, FiniteSet) else x
         )
     return points, probabilities
+
+
+def _newborn_states(scope: Scope, name: str) -> tuple[Varying, Varying]:
+    """The values with which newborns start in one prestate, and the probability of each."""
+    return scope.varying(name, lambda x: x.newborns[name][0]), scope.varying(name, lambda x: x.newborns[name][1])

@@ -1,23 +1,19 @@
-"""Laws of motion between grids, as operators with `@` and `.T`."""
+"""Laws of motion between grids."""
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ddsl_xp.backends import Array, Shape, adopt, joint_shape
+from ddsl_xp.backends import FloatArray, joint_shape
 from ddsl_xp.evaluation.grids import TensorGrid
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.induction.period import Period
-from ddsl_xp.population.circuit import Circuit, Lottery
 from ddsl_xp.population.demography import newborn_stage, newborns
-
-if TYPE_CHECKING:
-    from ddsl_xp.results.solution import Solution
+from ddsl_xp.population.push_forward import Lottery, PushForward
 
 
 class Grids:
@@ -31,13 +27,13 @@ class Grids:
     def starts(self) -> list[tuple[str, Points]]:
         return [(name, layout.mesh(self.scope)) for name, layout in self.layouts.items()]
 
-    def join(self, masses: Mapping[str, Array]) -> Array:
+    def join(self, masses: Mapping[str, FloatArray]) -> FloatArray:
         backend = self.scope.backend
         parts = [masses[name] if name in masses else backend.full(shape, 0.0) for name, shape in self.shapes.items()]
         parts = [backend.xp.reshape(part, (self.members, -1)) for part in parts]
         return parts[0] if len(parts) == 1 else backend.xp.concat(parts, axis=1)
 
-    def split(self, joined: Array) -> dict[str, Array]:
+    def split(self, joined: FloatArray) -> dict[str, FloatArray]:
         masses, start = {}, 0
         for name, shape in self.shapes.items():
             end = start + math.prod(shape) // self.members
@@ -51,7 +47,7 @@ def entry_grids(period: Period, scope: Scope | None = None) -> Grids:
     return Grids(scope or period.scope, {key: plan.layout(plan.stages[key].prestates) for key in period.phase.entries})
 
 
-def newborn_mass(period: Period, grids: Grids) -> Array | None:
+def newborn_mass(period: Period, grids: Grids) -> FloatArray | None:
     """One newborn's distribution on the next period's grids, if the dead are replaced."""
     if (stage := newborn_stage(period)) is None:
         return None
@@ -61,109 +57,64 @@ def newborn_mass(period: Period, grids: Grids) -> Array | None:
     return grids.join({stage: lottery.forward(grids.scope.backend.expand(probabilities, shape))})
 
 
-class LawOfMotion:
-    """`law @ mass` moves a distribution forward, and `law.T @ outcome` takes an expectation back.
-
-    Both are flat arrays, with a leading axis in a batch. `sources` and `targets` give the grids, in the order in
-    which they are flattened. Neither product forms the matrix, and both keep gradients.
-    """
+class PeriodLaw:
+    """The law of motion of a period, or of one of its stages. Its arrays have shape (members, nodes)."""
 
     def __init__(self, period: Period, stage: str | None = None) -> None:
-        plan, self._backend, self._transposed = period.plan, period.scope.backend, False
+        plan, self.backend = period.plan, period.scope.backend
         if stage is None:
             if period.following.phase is None:
                 raise ValueError("the last period leads to no other; ask for one stage's law, or an earlier period's")
-            self._from, self._to = entry_grids(period), entry_grids(period.following)
+            self.sources, self.targets = entry_grids(period), entry_grids(period.following)
         else:
             branches = plan.stages[stage].branches
-            self._from = Grids(period.scope, {stage: plan.layout(plan.stages[stage].prestates)})
-            self._to = Grids(period.scope, {label: plan.layout(x.poststates) for label, x in branches.items()})
-        self._circuit = Circuit(period, self._from.starts(), stage)
-        self._born = newborn_mass(period, self._to) if stage is None else None
+            self.sources = Grids(period.scope, {stage: plan.layout(plan.stages[stage].prestates)})
+            self.targets = Grids(period.scope, {label: plan.layout(x.poststates) for label, x in branches.items()})
+        self.push = PushForward(period, self.sources.starts(), stage)
+        self._born = newborn_mass(period, self.targets) if stage is None else None
 
-    @property
-    def shape(self) -> Shape:
-        return (self._to.nodes, self._from.nodes)[:: -1 if self._transposed else 1]
+    def forward(self, mass: FloatArray) -> FloatArray:
+        masses = self.push.run(list(self.sources.split(mass).values()))
+        return replaced(self.backend.xp, self.targets.join(self.push.arrivals(masses)), self._born, mass)
 
-    @property
-    def sources(self) -> dict[str, dict[str, np.ndarray]]:
-        """For each entry stage, the values along each axis of its grid."""
-        return {name: layout.coordinates(self._from.scope) for name, layout in self._from.layouts.items()}
+    def back(self, outcome: FloatArray) -> FloatArray:
+        born = 0.0 if self._born is None else self.backend.xp.sum(self._born * outcome, axis=1, keepdims=True)
+        parts = self.targets.split(outcome - born)
+        expected = self.push.expect({distribution: parts[name] for name, distribution in self.push.exits})
+        return self.sources.join(dict(zip(self.sources.layouts, expected, strict=True))) + born
 
-    @property
-    def targets(self) -> dict[str, dict[str, np.ndarray]]:
-        """The same for the next period's entries, or for the stage's branches."""
-        return {name: layout.coordinates(self._to.scope) for name, layout in self._to.layouts.items()}
-
-    @property
-    def T(self) -> LawOfMotion:
-        other = copy.copy(self)
-        other._transposed = not self._transposed
-        return other
-
-    def __matmul__(self, x: Any) -> Array:
-        backend, x = self._backend, adopt(self._backend, x)
-        batch = () if self._from.scope.size is None else (self._from.members,)
-        if tuple(x.shape) not in ((self.shape[1],), (*batch, self.shape[1])):
-            raise ValueError(f"this law takes an array of shape {(*batch, self.shape[1])}, not {tuple(x.shape)}")
-        with backend.quiet():
-            x = backend.expand(x, (self._from.members, self.shape[1]))
-            return backend.xp.reshape((self._back if self._transposed else self._forward)(x), (*batch, -1))
-
-    def _forward(self, mass: Array) -> Array:
-        wires = self._circuit.run(list(self._from.split(mass).values()))
-        return replaced(self._backend.xp, self._to.join(self._circuit.arrivals(wires)), self._born, mass)
-
-    def _back(self, outcome: Array) -> Array:
-        born = 0.0 if self._born is None else self._backend.xp.sum(self._born * outcome, axis=1, keepdims=True)
-        parts = self._to.split(outcome - born)
-        expected = self._circuit.expect({wire: parts[name] for name, wire in self._circuit.exits})
-        return self._from.join(dict(zip(self._from.layouts, expected, strict=True))) + born
-
-    def matrix(self) -> Any:
-        """The whole matrix, in the backend's own sparse form and without a gradient. It can be large."""
+    def matrix(self, transposed: bool) -> Any:
         from scipy import sparse
 
-        if self._from.scope.size is not None:
+        if self.sources.scope.size is not None:
             raise ValueError("a batch has one matrix for each member; solve that member alone")
-        circuit, backend = self._circuit, self._backend
+        push, backend = self.push, self.backend
 
         def blocks(grids: Grids) -> Sequence[Any]:
             sizes = [math.prod(shape) for shape in grids.shapes.values()]
             return [sparse.eye_array(n, grids.nodes, k=sum(sizes[:i]), format="csr") for i, n in enumerate(sizes)]
 
-        wires = list(blocks(self._from))
-        for source, step in circuit.steps:
+        masses = list(blocks(self.sources))
+        for source, step in push.steps:
             rows, columns, weights = step.entries()
             shape = math.prod(step.after), math.prod(step.before)
-            wires.append(sparse.csr_array((weights, (rows, columns)), shape=shape) @ wires[source])
-        places = dict(zip(self._to.layouts, blocks(self._to), strict=True))
+            masses.append(sparse.csr_array((weights, (rows, columns)), shape=shape) @ masses[source])
+        places = dict(zip(self.targets.layouts, blocks(self.targets), strict=True))
         whole = sum(
-            (places[name].T @ wires[wire] for name, wire in circuit.exits),
-            sparse.csr_array((self._to.nodes, self._from.nodes)),
+            (places[name].T @ masses[distribution] for name, distribution in push.exits),
+            sparse.csr_array((self.targets.nodes, self.sources.nodes)),
         )
         if self._born is not None:
             dead = sparse.csr_array(np.maximum(1 - whole.sum(axis=0), 0)[None, :])
             whole = whole + sparse.csr_array(backend.to_host(self._born).T) @ dead
-        whole = (whole.T if self._transposed else whole).tocoo()
-        rows, columns = (backend.indices(x.astype(np.int64)) for x in (whole.row, whole.col))
-        return backend.sparse_matrix(rows, columns, backend.asarray(whole.data), self.shape)
-
-    def __repr__(self) -> str:
-        return f"<LawOfMotion {self.shape[0]:,} × {self.shape[1]:,}, in {len(self._circuit.steps)} steps>"
+        whole = (whole.T if transposed else whole).tocoo()
+        row, column = (backend.indices(x.astype(np.int64)) for x in (whole.row, whole.col))
+        return backend.sparse_matrix(row, column, backend.asarray(whole.data), whole.shape)
 
 
-def replaced(xp: Any, survivors: Array, born: Array | None, before: Array) -> Array:
+def replaced(xp: Any, survivors: FloatArray, born: FloatArray | None, before: FloatArray) -> FloatArray:
     """The survivors, and as many newborns as bring the mass back to what it was."""
     if born is None:
         return survivors
     dead = xp.sum(before, axis=1, keepdims=True) - xp.sum(survivors, axis=1, keepdims=True)
     return survivors + born * xp.where((dead < 0) & (dead > -1e-12), 0.0, dead)
-
-
-def law_of_motion(solution: Solution, t: int = 0, stage: str | None = None) -> LawOfMotion:
-    """The law of motion of period `t`, or of one of its stages from its prestates' grid to its poststates'."""
-    if stage is None:
-        return LawOfMotion(solution._period(t))
-    period, found = solution._stage(stage, t)
-    return LawOfMotion(period, found.key)

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddsl_xp.backends import to_host
+from ddsl_xp.backends import Array, to_host
 from ddsl_xp.extras import optional
+from ddsl_xp.induction.solved import SolvedPeriods
 from ddsl_xp.model.structure import FiniteSet
-from ddsl_xp.population.circuit import Lottery
-from ddsl_xp.population.population import chosen_stages
+from ddsl_xp.population.cross_section import CrossSection
+from ddsl_xp.population.panel import SimulatedPeriod
+from ddsl_xp.population.push_forward import Lottery
+from ddsl_xp.population.variables import chosen_stages
 from ddsl_xp.results import queries
 from ddsl_xp.results.atomic import replacing
 
@@ -20,19 +23,15 @@ if TYPE_CHECKING:
     import pandas
     import xarray
 
-    from ddsl_xp.population.panel import Panel
-    from ddsl_xp.population.population import Population
-    from ddsl_xp.results.solution import Solution
 
-
-def solution_dataset(solution: Solution, stage: str, t: int | None, points: Mapping[str, Any]) -> xarray.Dataset:
+def solution_dataset(
+    solved: SolvedPeriods, batch: Mapping[str, Any], stage: str, t: int | None, points: Mapping[str, Any]
+) -> xarray.Dataset:
     xarray = optional("xarray", "data")
     if t is None:
-        times = [
-            t for t, period in sorted(solution._periods.items()) if period.phase and stage in period.phase.stages
-        ] or [0]
-        return xarray.concat([solution_dataset(solution, stage, t, points) for t in times], "t", join="outer")
-    period, found = solution._stage(stage, t)
+        times = [t for t, period in sorted(solved.kept.items()) if period.phase and stage in period.phase.stages] or [0]
+        return xarray.concat([solution_dataset(solved, batch, stage, t, points) for t in times], "t", join="outer")
+    period, found = solved.stage(stage, t)
     gridded = {name: v for name, v in found.states.items() if name not in points}
     axes = {
         **period.plan.layout(gridded).coordinates(period.scope),
@@ -45,11 +44,11 @@ def solution_dataset(solution: Solution, stage: str, t: int | None, points: Mapp
         for name in queries.policy_names(found)
     }
     data["V"] = queries.value(period, found, "decision", "", mesh, False)
-    coords = {**axes, "t": t, **_members(solution.batch)}
+    coords = {**axes, "t": t, **_members(batch)}
     return xarray.Dataset(
         {name: (dims, to_host(x)) for name, x in data.items()},
         coords,
-        {"model": solution.model.name, "stage": found.key},
+        {"stage": found.key},
     )
 
 
@@ -58,25 +57,29 @@ def _members(batch: Mapping[str, Any]) -> dict[str, Any]:
     return {name: ("member", x) for name, x in values.items() if x.ndim == 1}
 
 
-def population_array(population: Population, stage: str) -> xarray.DataArray:
-    period, (circuit, wires) = population._period, population._run
+def population_array(population: CrossSection, stage: str) -> xarray.DataArray:
+    period, push, masses = population.period, population.push, population.masses
     (found,) = chosen_stages(period, stage, None)
     layout = period.plan.layout(found.prestates)
     mass = np.zeros(layout.shape(period.scope))
     with period.scope.backend.quiet():
-        for record in (each for each in circuit.records if (each.stage, each.perch) == (found.key, "arrival")):
+        for record in (each for each in push.records if (each.stage, each.perch) == (found.key, "arrival")):
             mass += to_host(
-                Lottery(period.scope, layout, record.points, circuit.shapes[record.wire]).forward(wires[record.wire])
+                Lottery(period.scope, layout, record.points, push.shapes[record.distribution]).forward(
+                    masses[record.distribution]
+                )
             )
     axes = layout.coordinates(period.scope)
     dims = [*(["member"] if period.scope.size else []), *axes]
     return optional("xarray", "data").DataArray(mass, {**axes, "t": population.t}, dims, name="mass")
 
 
-def panel_frame(panel: Panel) -> pandas.DataFrame:
+def panel_frame(
+    simulated: Sequence[SimulatedPeriod], agents: int, panel: Callable[[tuple[str, str]], Array]
+) -> pandas.DataFrame:
     pandas, columns = optional("pandas", "data"), {}
-    used = {key for walk in panel._walks if walk.period.phase for key in walk.period.phase.stages}
-    for key, stage in panel._walks[0].period.plan.stages.items():
+    used = {key for each in simulated if each.period.phase for key in each.period.phase.stages}
+    for key, stage in simulated[0].period.plan.stages.items():
         moved = [
             name
             for branch in stage.branches.values()
@@ -85,17 +88,17 @@ def panel_frame(panel: Panel) -> pandas.DataFrame:
         ]
         names = [*stage.states, *filter(None, [stage.branch_control]), *stage.controls]
         names += [f"{name}[>]" if name in names else name for name in moved]
-        columns.update({f"{key}.{name}": to_host(panel[key, name]).reshape(-1) for name in names if key in used})
-    levels = {"member": range(panel._scope.size)} if panel._scope.size else {}
+        columns.update({f"{key}.{name}": to_host(panel((key, name))).reshape(-1) for name in names if key in used})
+    levels = {"member": range(simulated[0].period.scope.size)} if simulated[0].period.scope.size else {}
     index = pandas.MultiIndex.from_product(
-        [*levels.values(), panel.periods, range(panel.n_agents)], names=[*levels, "t", "agent"]
+        [*levels.values(), [each.t for each in simulated], range(agents)], names=[*levels, "t", "agent"]
     )
     return pandas.DataFrame(columns, index, copy=False)
 
 
-def policy_frame(solution: Solution, t: int) -> pandas.DataFrame:
+def policy_frame(solved: SolvedPeriods, batch: Mapping[str, Any], t: int) -> pandas.DataFrame:
     """The policies and values of every stage with a choice, one row for each stage and node."""
-    pandas, period = optional("pandas", "data"), solution._period(t)
+    pandas, period = optional("pandas", "data"), solved.at(t)
     assert period.phase is not None
     stages = [period.plan.stages[key] for key in period.phase.stages]
     choosing = [
@@ -104,7 +107,11 @@ def policy_frame(solution: Solution, t: int) -> pandas.DataFrame:
         if (s.controls or s.branch_control) and all(v.grid or isinstance(v.space, FiniteSet) for v in s.states.values())
     ]
     frames = {
-        s.key: solution.to_xarray(s.key, t).expand_dims("row").to_dataframe().reset_index().drop(columns="row")
+        s.key: solution_dataset(solved, batch, s.key, t, {})
+        .expand_dims("row")
+        .to_dataframe()
+        .reset_index()
+        .drop(columns="row")
         for s in choosing or stages
     }
     return pandas.concat(frames, names=["stage"]).reset_index("stage")

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
-from ddsl_xp.backends import Array
+from ddsl_xp.backends import BoolArray, FloatArray
 from ddsl_xp.calculus.algebra import variables_in
 from ddsl_xp.errors import ModelWarning, suggestion
 from ddsl_xp.evaluation.formula import Formula
@@ -24,12 +24,12 @@ from ddsl_xp.solvers.search import Search
 
 
 def _answer(
-    period: Period, points: Points, node: Solver, function: Callable[[Points], list[Array]], warn: bool
-) -> list[Array]:
+    period: Period, points: Points, node: Solver, function: Callable[[Points], list[FloatArray]], warn: bool
+) -> list[FloatArray]:
     """`function` of the points, with a warning if it looked beyond a grid."""
     backend, beyond = period.scope.backend, set[str]()
 
-    def watched(part: Points) -> list[Array]:
+    def watched(part: Points) -> list[FloatArray]:
         with watching_grids() as seen:
             results = function(part)
         beyond.update(variable.grid or variable.name for variable, mask in seen if backend.any(mask))
@@ -47,7 +47,7 @@ def _answer(
     return [x * 1 for x in results]
 
 
-def _conditioned(period: Period, stage: Stage, states: Mapping[str, Any]) -> dict[str, Array]:
+def _conditioned(period: Period, stage: Stage, states: Mapping[str, Any]) -> dict[str, FloatArray]:
     """The decision's points. A finite control, or the branch, may be given too."""
     states, finite = dict(states), {n: v for n, v in stage.controls.items() if isinstance(v.space, FiniteSet)}
     branch = states.pop(stage.branch_control, None) if stage.branch_control else None
@@ -69,11 +69,11 @@ def policy_names(stage: Stage) -> list[str]:
     return list(dict.fromkeys([*filter(None, [stage.branch_control]), *stage.controls, *certain]))
 
 
-def policy(period: Period, stage: Stage, name: str, states: Mapping[str, Any], warn: bool = True) -> Array:
+def policy(period: Period, stage: Stage, name: str, states: Mapping[str, Any], warn: bool = True) -> FloatArray:
     scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
     node = period.plan.decisions[stage.key]
 
-    def chosen(points: Points) -> list[Array]:
+    def chosen(points: Points) -> list[FloatArray]:
         known = {**points, **node.choose(period, points)}
         if name == stage.branch_control:
             result = backend.as_real(known[name])
@@ -83,7 +83,7 @@ def policy(period: Period, stage: Stage, name: str, states: Mapping[str, Any], w
             result = backend.asarray(math.nan)
             for i, branch in enumerate(stage.branches.values()):
                 if name in branch.transition:
-                    formula = scope.keep((branch, name), lambda x=branch.transition[name]: Formula([x], stage.finite()))  # type: ignore[misc]
+                    formula = scope.keep((branch, name), partial(Formula, [branch.transition[name]], stage.finite()))
                     after = backend.asarray(formula(scope, known)[0])
                     result = (
                         xp.where(known[stage.branch_control] == i, after, result) if stage.branch_control else after
@@ -93,7 +93,7 @@ def policy(period: Period, stage: Stage, name: str, states: Mapping[str, Any], w
     return _answer(period, _conditioned(period, stage, states), node, chosen, warn)[0]
 
 
-def _undefined(scope: Scope, variables: Mapping[str, Variable], points: Points) -> Array:
+def _undefined(scope: Scope, variables: Mapping[str, Variable], points: Points) -> BoolArray:
     xp = scope.backend.xp
     masks = [xp.isnan(points[v.symbol.name]) for v in variables.values() if isinstance(v.space, Interval)]
     return reduce(xp.logical_or, masks, scope.backend.asarray(0.0) > 1)
@@ -106,7 +106,7 @@ def discrete_choice(period: Period, stage: Stage, name: str) -> DiscreteChoice:
     return found[name]
 
 
-def probabilities(period: Period, stage: Stage, name: str, states: Mapping[str, Any]) -> Array:
+def probabilities(period: Period, stage: Stage, name: str, states: Mapping[str, Any]) -> FloatArray:
     """Given every discrete choice that is made before this one."""
     points, node = _conditioned(period, stage, states), period.plan.decisions[stage.key]
     while isinstance(node, DiscreteChoice) and node.control != name:
@@ -117,14 +117,16 @@ def probabilities(period: Period, stage: Stage, name: str, states: Mapping[str, 
         raise ValueError(f"`{name}` is not chosen on that branch")
     xp, choice = period.scope.backend.xp, node
 
-    def each(part: Points) -> list[Array]:
+    def each(part: Points) -> list[FloatArray]:
         probabilities, feasible = choice.probabilities(period, part)
         return [xp.where(feasible, probabilities[i, ...], math.nan) for i in range(probabilities.shape[0])]
 
     return xp.stack(_answer(period, points, node, each, True), axis=-1)
 
 
-def value(period: Period, stage: Stage, perch: str, branch: str, states: Mapping[str, Any], warn: bool = True) -> Array:
+def value(
+    period: Period, stage: Stage, perch: str, branch: str, states: Mapping[str, Any], warn: bool = True
+) -> FloatArray:
     scope = period.scope
     if perch == "continuation":
         link, poststates = period.links[stage.key, branch], stage.branches[branch].poststates

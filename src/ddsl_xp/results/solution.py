@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import html
-import operator
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from typing_extensions import override
 
 from ddsl_xp.backends import Array
 from ddsl_xp.errors import suggestion
-from ddsl_xp.induction.period import Period
+from ddsl_xp.induction.solved import SolvedPeriods
 from ddsl_xp.kernels.fixed_point import Convergence
 from ddsl_xp.model.model import Model
-from ddsl_xp.model.structure import Stage
 from ddsl_xp.model.syntax import normal
 from ddsl_xp.results import queries
+from ddsl_xp.results.labelled import solution_dataset
+from ddsl_xp.results.storage import Saved, read_solution, write_solution
 from ddsl_xp.solvers.egm import Egm
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ class EulerErrors:
     median: float
     max: float
 
+    @override
     def __str__(self) -> str:
         return f"median {self.median:.1e}, mean {self.mean:.1e}, max {self.max:.1e}"
 
@@ -50,49 +52,28 @@ class Solution:
         self,
         model: Model,
         batch: dict[str, Any],
-        periods: dict[int, Period],
+        periods: SolvedPeriods,
         convergence: Convergence | None,
         seconds: float,
     ) -> None:
         self.model, self.batch, self.convergence, self.seconds = model, batch, convergence, seconds
-        self._periods = periods
-        first = periods[min(periods)]
-        self._plan, self._scope = first.plan, first.scope
+        self.periods, first = periods, periods.first
         self.backend, self.device = first.scope.backend.name, first.scope.backend.device
         self.methods = dict(first.plan.methods)
-
-    def _period(self, t: int) -> Period:
-        t, lengths = operator.index(t), self._scope.lengths
-        total = sum(length or 0 for length in lengths)
-        if lengths[-1] is None:
-            t = min(t, total) if t >= 0 else total
-        elif not -total <= t < total:
-            raise IndexError(f"there is no period {t}: the periods are 0 to {total - 1}")
-        t = t + total if t < 0 else t
-        if t not in self._periods:
-            raise IndexError(f"period {t} was not kept; the solve kept {sorted(self._periods)}")
-        return self._periods[t]
-
-    def _stage(self, key: str, t: int) -> tuple[Period, Stage]:
-        period, key = self._period(t), normal(key)
-        assert period.phase is not None
-        if key not in period.phase.stages:
-            raise KeyError(f"there is no stage `{key}` in period {t}{suggestion(key, period.phase.stages)}")
-        return period, self._plan.stages[key]
 
     def policy(self, stage: str, name: str, t: int = 0) -> Callable[..., Array]:
         """A control or a poststate, as a function of the stage's states by name. It is NaN where nothing is feasible.
 
         With taste shocks, discrete choices take their likeliest option, unless they are passed with the states.
         """
-        (period, found), name = self._stage(stage, t), normal(name)
+        (period, found), name = self.periods.stage(stage, t), normal(name)
         if name not in queries.policy_names(found):
             raise KeyError(f"the stage `{stage}` has no policy `{name}`{suggestion(name, queries.policy_names(found))}")
         return lambda **states: queries.policy(period, found, name, states)
 
     def probabilities(self, stage: str, name: str, t: int = 0) -> Callable[..., Array]:
         """The probability of each option of a discrete choice, along a new last axis."""
-        period, found = self._stage(stage, t)
+        period, found = self.periods.stage(stage, t)
         control = queries.discrete_choice(period, found, normal(name)).control
         return lambda **states: queries.probabilities(period, found, control, states)
 
@@ -100,7 +81,7 @@ class Solution:
         self, stage: str, perch: str = "decision", t: int = 0, *, branch: str | None = None
     ) -> Callable[..., Array]:
         """The value at a perch, as a function of that perch's variables. It is -inf where nothing is feasible."""
-        period, found = self._stage(stage, t)
+        period, found = self.periods.stage(stage, t)
         if perch not in PERCHES:
             raise ValueError(f"`perch` must be one of {', '.join(PERCHES)}, not {perch!r}")
 
@@ -116,7 +97,7 @@ class Solution:
 
     def euler_errors(self, t: int = 0) -> dict[str, EulerErrors]:
         """For each stage that EGM solves and at which the Euler equation holds somewhere."""
-        period, errors = self._period(t), {}
+        period, errors = self.periods.at(t), {}
         backend = period.scope.backend
         with backend.quiet(), backend.gradients(False):
             for node in (each for each in period.states if isinstance(each, Egm)):
@@ -130,26 +111,33 @@ class Solution:
     def summary(self) -> str:
         """The time, the convergence and the Euler errors."""
         lines = [repr(self)[1:-1], *([f"Infinite horizon: {self.convergence}"] if self.convergence else [])]
-        t = min(self._periods)
-        return "\n".join([*lines, *(f"Euler errors of {k}, period {t}: {x}" for k, x in self.euler_errors(t).items())])
+        t = min(self.periods.kept)
+        errors = [f"Euler errors of {key}, period {t}: {x}" for key, x in self.euler_errors(t).items()]
+        return "\n".join([*lines, *errors])
 
     def to_xarray(self, stage: str, t: int | None = 0, **points: Any) -> xarray.Dataset:
         """A stage's policies and decision value on its states' grids, or on `points`. `t=None` gives every period."""
-        from ddsl_xp.results.labelled import solution_dataset
 
-        return solution_dataset(self, stage, t, points)
+        return solution_dataset(self.periods, self.batch, stage, t, points).assign_attrs(model=self.model.name)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the solution and its model to one file, for `load_solution`."""
-        from ddsl_xp.results.storage import save_solution
 
-        save_solution(self, path)
+        write_solution(Saved(self.model, self.batch, self.periods, self.convergence, self.seconds), path)
 
+    @override
     def __repr__(self) -> str:
         horizon = "infinite horizon" if self.model.horizon is None else f"{self.model.horizon} periods"
-        batch = f", batch of {self._scope.size}" if self._scope.size else ""
-        return f"<Solution of {self.model.name}: {horizon}{batch}, on {self._scope.backend} in {self.seconds:.2f} s>"
+        batch = f", batch of {self.periods.scope.size}" if self.periods.scope.size else ""
+        return f"<Solution of {self.model.name}: {horizon}{batch}, on {self.periods.scope.backend} in {self.seconds:.2f} s>"
 
     def _repr_html_(self) -> str:
         rows = "".join(f"<tr><th>{html.escape(k)}</th><td>{html.escape(x)}</td></tr>" for k, x in self.methods.items())
         return f"<b>{html.escape(repr(self)[1:-1])}</b><p>{self.convergence or ''}</p><table>{rows}</table>"
+
+
+def load_solution(
+    path: str | os.PathLike, backend: str = "numpy", *, device: Any = None, dtype: Any = None
+) -> Solution:
+    """A saved solution with its model, on any backend. It needs none of the model's files."""
+    return Solution(*read_solution(path, backend, device, dtype))

@@ -7,7 +7,7 @@ import os
 import zipfile
 import zlib
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,25 +17,36 @@ from ddsl_xp.evaluation.scope import scope_for
 from ddsl_xp.induction.backward import schedule
 from ddsl_xp.induction.period import Period, Tables
 from ddsl_xp.induction.plan import plan_for
+from ddsl_xp.induction.solved import SolvedPeriods
 from ddsl_xp.kernels.fixed_point import Convergence
+from ddsl_xp.model.model import Model
 from ddsl_xp.reading.loading import from_document, to_document
 from ddsl_xp.results.atomic import replacing
-from ddsl_xp.results.solution import Solution
 
 KIND, VERSION = "ddsl-xp solution", 1
 
 
-def save_solution(solution: Solution, path: str | os.PathLike) -> None:
-    stored = {t + 1: x.following for t, x in solution._periods.items() if x.following is not x and x.following.phase}
-    stored.update(solution._periods)
+class Saved(NamedTuple):
+    model: Model
+    batch: dict[str, Any]
+    periods: SolvedPeriods
+    convergence: Convergence | None
+    seconds: float
+
+
+def write_solution(solution: Saved, path: str | os.PathLike) -> None:
+    stored = {
+        t + 1: x.following for t, x in solution.periods.kept.items() if x.following is not x and x.following.phase
+    }
+    stored.update(solution.periods.kept)
     manifest = {
         "format": KIND,
         "version": VERSION,
         "model": to_document(solution.model),
         "batch": {name: to_host(list(x) if isinstance(x, range) else x).tolist() for name, x in solution.batch.items()},
-        "dtype": solution._scope.backend.precision,
-        "searched": solution._plan.unsuitable,
-        "kept": sorted(solution._periods),
+        "dtype": solution.periods.scope.backend.precision,
+        "searched": solution.periods.plan.unsuitable,
+        "kept": sorted(solution.periods.kept),
         "convergence": solution.convergence and asdict(solution.convergence),
         "seconds": solution.seconds,
     }
@@ -43,15 +54,12 @@ def save_solution(solution: Solution, path: str | os.PathLike) -> None:
         archive.writestr("manifest.json", json.dumps(manifest))
         for t, period in stored.items():
             for node, state in period.states.items():
-                for key, x in state.items():
+                for key, x in state.arrays().items():
                     with archive.open(f"{t}/{period.plan.label(node)}/{key}.npy", "w", force_zip64=True) as entry:
                         np.save(entry, to_host(x), allow_pickle=False)
 
 
-def load_solution(
-    path: str | os.PathLike, backend: str = "numpy", *, device: Any = None, dtype: Any = None
-) -> Solution:
-    """A saved solution with its model, on any backend. It needs none of the model's files."""
+def read_solution(path: str | os.PathLike, backend: str, device: Any, dtype: Any) -> Saved:
     try:
         with zipfile.ZipFile(path) as archive:
             manifest = json.loads(archive.read("manifest.json"))
@@ -68,7 +76,7 @@ def load_solution(
         raise ModelError(f"{path} is not a saved solution, or is truncated or damaged: {error}") from error
 
 
-def _restore(archive: zipfile.ZipFile, manifest: dict[str, Any], backend: Any) -> Solution:
+def _restore(archive: zipfile.ZipFile, manifest: dict[str, Any], backend: Any) -> Saved:
     model = from_document(manifest["model"])
     plan, scope, tables = (
         plan_for(model.structure, manifest["searched"]),
@@ -91,11 +99,10 @@ def _restore(archive: zipfile.ZipFile, manifest: dict[str, Any], backend: Any) -
                 own = [name for name in names if name.startswith(folder)]
                 if f"{folder}value.npy" not in own:
                     raise KeyError(f"{folder}value.npy")
-                period.states[node] = {
-                    name[len(folder) : -4]: backend.asarray(np.load(archive.open(name))) for name in own
-                }
+                arrays = {name[len(folder) : -4]: backend.asarray(np.load(archive.open(name))) for name in own}
+                period.states[node] = node.restore(arrays)
         if t in manifest["kept"]:
             periods[t] = period
         following = period
     convergence = manifest["convergence"] and Convergence(**manifest["convergence"])
-    return Solution(model, manifest["batch"], periods, convergence, manifest["seconds"])
+    return Saved(model, manifest["batch"], SolvedPeriods(periods), convergence, manifest["seconds"])

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddsl_xp.backends import Array, Backend, Shape, joint_shape
+from ddsl_xp.backends import Backend, FloatArray, IndexArray, Shape, joint_shape
 from ddsl_xp.evaluation.grids import TensorGrid
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.induction.period import Period
@@ -22,27 +22,23 @@ from ddsl_xp.model.structure import Stage, Variable
 from ddsl_xp.population.demography import survival
 
 
-class Mix:
+class Reweighting:
     """Multiplies by broadcast weights, and sums over the axes that the new points lack."""
 
-    def __init__(self, backend: Backend, weights: Array, before: Shape, after: Shape) -> None:
+    def __init__(self, backend: Backend, weights: FloatArray, before: Shape, after: Shape) -> None:
         self.backend, self.weights, self.before, self.after = backend, weights, before, after
-        self._plain = joint_shape(weights, _Shaped(before), _Shaped(after)) == after
+        self._plain = np.broadcast_shapes(tuple(weights.shape), before, after) == after
 
-    def forward(self, mass: Array) -> Array:
+    def forward(self, mass: FloatArray) -> FloatArray:
         moved = self.weights * mass if self._plain else contract(self.backend, self.weights, mass, self.after)
         return self.backend.expand(moved, self.after)
 
-    def backward(self, outcome: Array) -> Array:
+    def backward(self, outcome: FloatArray) -> FloatArray:
         return self.backend.expand(contract(self.backend, self.weights, outcome, self.before), self.before)
 
     def entries(self) -> tuple[np.ndarray, ...]:
         places = [np.arange(math.prod(shape)).reshape(shape) for shape in (self.after, self.before)]
         return tuple(x.reshape(-1) for x in np.broadcast_arrays(*places, self.backend.to_host(self.weights)))
-
-
-class _Shaped(NamedTuple):
-    shape: Shape
 
 
 class Lottery:
@@ -67,10 +63,10 @@ class Lottery:
     def _backward(self) -> Any:
         return self.backend.sparse_product(self._columns, self._rows, self._weights, self._size[::-1])
 
-    def forward(self, mass: Array) -> Array:
+    def forward(self, mass: FloatArray) -> FloatArray:
         return self.backend.xp.reshape(self._forward(self.backend.flat(mass)), self.after)
 
-    def backward(self, outcome: Array) -> Array:
+    def backward(self, outcome: FloatArray) -> FloatArray:
         return self.backend.xp.reshape(self._backward(self.backend.flat(outcome)), self.before)
 
     def entries(self) -> tuple[np.ndarray, ...]:
@@ -78,25 +74,32 @@ class Lottery:
 
 
 class Flow(NamedTuple):
-    """The mass on a wire, times weights that are not applied yet."""
+    """The mass of a distribution, by its number, times weights that are not applied yet."""
 
-    wire: int
-    pending: tuple[Array, ...] = ()
+    distribution: int
+    pending: tuple[FloatArray, ...] = ()
 
 
 class Record(NamedTuple):
     stage: str
     perch: str
     points: Points
-    wire: int
+    distribution: int
 
 
-class Circuit:
-    """The steps from the points at which households start to the grids at which they stop.
+class PushForward:
+    """The non-stochastic simulation of Young (2010), for a period of any stages.
 
-    Wire `i` holds the mass of start `i`, and each step writes a new wire. With `only`, they stop at the end of
-    that stage, on its branches' grids; otherwise at the next period's entries, with the grids of `onto` if it is
-    given. `reach` is that of `TensorGrid.corners`: it makes masses negative, and serves derivatives alone.
+    1. Each shock and each discrete choice multiplies the mass by its probabilities, along a new leading axis.
+    2. Each policy and transition moves the points, and leaves the mass as it is.
+    3. At the end, a lottery shares each point's mass among the nodes around it.
+
+    Every step turns one distribution into a new one. They are numbered, with the starts first, and the mass of
+    number `i` has the shape `shapes[i]`, to which its points broadcast.
+
+    With `only`, households stop at the end of that stage, on its branches' grids; otherwise at the next period's
+    entries, with the grids of `onto` if it is given. `reach` is that of `TensorGrid.corners`: it makes masses
+    negative, and serves derivatives alone.
     """
 
     def __init__(
@@ -111,85 +114,85 @@ class Circuit:
         self.period, self.backend, self._only = period, period.scope.backend, only
         self.shapes: list[Shape] = [joint_shape(*points.values()) for _, points in starts]
         self.starts = len(starts)
-        self.steps: list[tuple[int, Mix | Lottery]] = []
+        self.steps: list[tuple[int, Reweighting | Lottery]] = []
         self.records: list[Record] = []
         self.exits: list[tuple[str, int]] = []
         self.leaving: list[Record] = []
-        self.overflows: list[tuple[Variable, Array, int]] = []
-        """A variable, how far each point of a wire lies beyond its grid, and that wire."""
+        self.overflows: list[tuple[Variable, FloatArray, int]] = []
+        """A variable, how far each point of a distribution lies beyond its grid, and that distribution."""
         with self.backend.quiet():
             period.prepare()
-            for wire, (stage, points) in enumerate(starts):
-                period.entry(stage).forward(period, points, Flow(wire), self)
+            for distribution, (stage, points) in enumerate(starts):
+                period.entry(stage).forward(period, points, Flow(distribution), self)
 
-    def _add(self, source: int, step: Mix | Lottery) -> int:
+    def _add(self, source: int, step: Reweighting | Lottery) -> int:
         self.steps.append((source, step))
         self.shapes.append(step.after)
         return len(self.shapes) - 1
 
     def _settled(self, points: Points, flow: Flow) -> int:
-        """The wire that holds the flow's mass at exactly these points."""
-        before, after = self.shapes[flow.wire], joint_shape(*points.values())
+        """The distribution that holds the flow's mass at exactly these points."""
+        before, after = self.shapes[flow.distribution], joint_shape(*points.values())
         if not flow.pending and before == after:
-            return flow.wire
+            return flow.distribution
         weights = reduce(self.backend.multiply, flow.pending) if flow.pending else self.backend.asarray(1.0)
-        return self._add(flow.wire, Mix(self.backend, weights, before, after))
+        return self._add(flow.distribution, Reweighting(self.backend, weights, before, after))
 
-    def draw(self, points: Points, flow: Flow, probabilities: Array, key: str) -> tuple[Array, Flow]:
+    def draw(self, points: Points, flow: Flow, probabilities: FloatArray, key: str) -> tuple[IndexArray, Flow]:
         flow = flow if flow.pending else Flow(self._settled(points, flow))
         return self.period.scope.counting(probabilities.shape[0], probabilities.ndim - 1), Flow(
-            flow.wire, (*flow.pending, probabilities)
+            flow.distribution, (*flow.pending, probabilities)
         )
 
-    def split(self, points: Points, flow: Flow, shares: Sequence[Array], key: str) -> list[tuple[Points, Flow]]:
-        return [(points, Flow(flow.wire, (*flow.pending, self.backend.asarray(share)))) for share in shares]
+    def split(self, points: Points, flow: Flow, shares: Sequence[FloatArray], key: str) -> list[tuple[Points, Flow]]:
+        return [(points, Flow(flow.distribution, (*flow.pending, self.backend.asarray(share)))) for share in shares]
 
     def regrid(self, scope: Scope, points: Points, flow: Flow, layout: TensorGrid) -> tuple[Points, Flow]:
-        wire = self._settled(points, flow)
-        lottery = Lottery(scope, layout, points, self.shapes[wire], self._reach)
-        self.overflows += [(variable, gap, wire) for variable, gap in lottery.beyond]
-        return layout.mesh(scope), Flow(self._add(wire, lottery))
+        distribution = self._settled(points, flow)
+        lottery = Lottery(scope, layout, points, self.shapes[distribution], self._reach)
+        self.overflows += [(variable, gap, distribution) for variable, gap in lottery.beyond]
+        return layout.mesh(scope), Flow(self._add(distribution, lottery))
 
     def record(self, stage: Stage, perch: str, points: Points, flow: Flow) -> Flow | None:
         flow = Flow(self._settled(points, flow))
-        self.records.append(Record(stage.key, perch, points, flow.wire))
+        self.records.append(Record(stage.key, perch, points, flow.distribution))
         if stage.key != self._only or not perch.startswith("continuation"):
             return flow
         label = perch.partition(":")[2]
         layout = self.period.plan.layout(stage.branches[label].poststates)
-        self.exits.append((label, self.regrid(self.period.scope, points, flow, layout)[1].wire))
+        self.exits.append((label, self.regrid(self.period.scope, points, flow, layout)[1].distribution))
         return None
 
     def leave(self, stage: str, points: Points, flow: Flow) -> None:
         period = self.period
         if (lives := survival(period, stage, points)) is not None:
-            flow = Flow(flow.wire, (*flow.pending, lives))
+            flow = Flow(flow.distribution, (*flow.pending, lives))
         flow = Flow(self._settled(points, flow))
-        self.leaving.append(Record(stage, "arrival", points, flow.wire))
+        self.leaving.append(Record(stage, "arrival", points, flow.distribution))
         if period.following.phase is not None:
             layout = period.plan.layout(period.plan.stages[stage].prestates)
-            self.exits.append((stage, self.regrid(self._onto, points, flow, layout)[1].wire))
+            self.exits.append((stage, self.regrid(self._onto, points, flow, layout)[1].distribution))
 
-    def run(self, masses: Sequence[Array]) -> list[Array]:
-        """The mass on every wire."""
-        wires = list(masses)
+    def run(self, masses: Sequence[FloatArray]) -> list[FloatArray]:
+        """The mass of every distribution, from that of the starts."""
+        masses = list(masses)
         for source, step in self.steps:
-            wires.append(step.forward(wires[source]))
-        return wires
+            masses.append(step.forward(masses[source]))
+        return masses
 
-    def arrivals(self, wires: Sequence[Array]) -> dict[str, Array]:
+    def arrivals(self, masses: Sequence[FloatArray]) -> dict[str, FloatArray]:
         """The mass at each stop, with the branches that lead to it merged."""
-        merged: dict[str, Array] = {}
-        for name, wire in self.exits:
-            merged[name] = merged[name] + wires[wire] if name in merged else wires[wire]
+        merged: dict[str, FloatArray] = {}
+        for name, distribution in self.exits:
+            merged[name] = merged[name] + masses[distribution] if name in merged else masses[distribution]
         return merged
 
-    def expect(self, outcomes: Mapping[int, Array]) -> list[Array]:
-        """At each start, the expected sum of outcomes on wires: the transpose of `run`."""
+    def expect(self, outcomes: Mapping[int, FloatArray]) -> list[FloatArray]:
+        """At each start, the expected sum of outcomes on distributions: the transpose of `run`."""
         totals = dict(outcomes)
-        for wire, (source, step) in reversed(list(enumerate(self.steps, self.starts))):
-            if wire in totals:
-                back = step.backward(self.backend.expand(totals.pop(wire), step.after))
+        for distribution, (source, step) in reversed(list(enumerate(self.steps, self.starts))):
+            if distribution in totals:
+                back = step.backward(self.backend.expand(totals.pop(distribution), step.after))
                 totals[source] = totals[source] + back if source in totals else back
         starts = enumerate(self.shapes[: self.starts])
         return [self.backend.expand(totals.get(i, self.backend.asarray(0.0)), shape) for i, shape in starts]

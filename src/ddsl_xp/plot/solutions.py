@@ -1,8 +1,7 @@
-"""Pictures of solutions and populations. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Pictures of policies, choices and upper envelopes."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,23 +10,13 @@ from ddsl_xp.backends import to_host
 from ddsl_xp.evaluation.transition import position
 from ddsl_xp.extras import optional
 from ddsl_xp.induction.period import Period
-from ddsl_xp.model.model import Model
 from ddsl_xp.model.structure import FiniteSet, Stage
-from ddsl_xp.population.population import Population, Stages
+from ddsl_xp.plot.axes import titled_axes
 from ddsl_xp.results import queries
 from ddsl_xp.results.solution import Solution
 from ddsl_xp.solvers.egm import Egm
 
-__all__ = ["choices", "distribution", "envelope", "policy", "profile", "stages"]
 _POINTS = 1500
-
-
-def _axes(ax: Any, title: str, x: str = "", y: str = "") -> Any:
-    if ax is None:
-        ax = optional("matplotlib.pyplot", "plot").subplots(figsize=(6.4, 4.2), layout="constrained")[1]
-    ax.set(**{key: text.replace("$", r"\$") for key, text in (("title", title), ("xlabel", x), ("ylabel", y))})
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
 
 
 def _slice(period: Period, stage: Stage, states: dict[str, Any]) -> tuple[str, np.ndarray, dict[str, np.ndarray]]:
@@ -61,13 +50,13 @@ def _broken(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def policy(solution: Solution, stage: str, name: str, t: int = 0, *, ax: Any = None, **states: Any) -> Any:
     """A policy along one state, with a line for a few values of another. `states` fix the rest, or give points."""
-    period, found = solution._stage(stage, t)
+    period, found = solution.periods.stage(stage, t)
     solution.policy(stage, name, t)
     along, x, axes = _slice(period, found, states)
     varied = next((each for each in reversed(axes) if axes[each].size > 1), None)
     values = axes.pop(varied) if varied else np.zeros(1)
     held, note = _middle(axes)
-    ax = _axes(ax, f"{stage}, t = {t}{note}", along, name)
+    ax = titled_axes(ax, f"{stage}, t = {t}{note}", along, name)
     for value in (
         values if varied in states else values[np.unique(np.linspace(0, values.size - 1, 4).round().astype(int))]
     ):
@@ -84,25 +73,25 @@ def policy(solution: Solution, stage: str, name: str, t: int = 0, *, ax: Any = N
 
 def choices(solution: Solution, stage: str, name: str, t: int = 0, *, ax: Any = None, **states: Any) -> Any:
     """The regions in which each option of a discrete choice is best, over two states."""
-    period, found = solution._stage(stage, t)
+    period, found = solution.periods.stage(stage, t)
     queries.discrete_choice(period, found, name)
     along, x, axes = _slice(period, found, states)
     across = next((each for each in axes if axes[each].size > 1), None)
     y = (
         axes.pop(across)
         if across
-        else np.array(sorted(t for t, p in solution._periods.items() if p.phase is period.phase))
+        else np.array(sorted(t for t, p in solution.periods.kept.items() if p.phase is period.phase))
     )
     held, note = _middle(axes)
     if across:
         taken = to_host(queries.policy(period, found, name, {along: x, across: y[:, None], **held}, False))
     else:
         taken = np.stack(
-            [to_host(queries.policy(solution._period(each), found, name, {along: x, **held}, False)) for each in y]
+            [to_host(queries.policy(solution.periods.at(each), found, name, {along: x, **held}, False)) for each in y]
         )
     options = np.arange(len(found.branches)) if name == found.branch_control else np.unique(taken[np.isfinite(taken)])
     labels = list(found.branches) if name == found.branch_control else [f"{each:.3g}" for each in options]
-    ax = _axes(ax, f"{name} at {stage}" + f", t = {t}" * bool(across) + note, along, across or "t")
+    ax = titled_axes(ax, f"{name} at {stage}" + f", t = {t}" * bool(across) + note, along, across or "t")
     colours = optional("matplotlib", "plot").colormaps["viridis"].resampled(max(len(labels), 2))
     shown = np.where(np.isfinite(taken), np.searchsorted(options, taken), np.nan)
     mesh = ax.pcolormesh(x, y, shown, cmap=colours, vmin=-0.5, vmax=colours.N - 0.5, shading="nearest")
@@ -111,34 +100,9 @@ def choices(solution: Solution, stage: str, name: str, t: int = 0, *, ax: Any = 
     return ax
 
 
-def distribution(population: Population, stage: Stages, name: str, *, ax: Any = None) -> Any:
-    """A histogram of one variable, up to its 99.9th percentile."""
-    values, shares = (to_host(x)[0] for x in population._shares(stage, name, ordered=True))
-    kept = (shares > 0) & (np.cumsum(shares) - shares < 0.999)
-    when = "stationary" if population.convergence else f"t = {population.t}"
-    ax = _axes(ax, f"Distribution of {name}, {when}", name, "share of households")
-    ax.hist(values[kept], bins=50, weights=shares[kept])
-    return ax
-
-
-def profile(path: Sequence[Population], stage: Stages, name: str, *, ax: Any = None) -> Any:
-    """The mean of a variable in each period of a path, with its 10th to 90th percentiles."""
-    keys = {stage} if isinstance(stage, str) else set(stage or ())
-    path = [each for each in path if each._period.phase and keys <= set(each._period.phase.stages)] or path
-    times, ax = [each.t for each in path], _axes(ax, f"{name} over the life cycle", "t", name)
-    rows = np.array(
-        [[to_host(each.mean(stage, name)), *to_host(each.quantile(stage, name, [0.1, 0.9]))] for each in path]
-    )
-    ax.plot(times, rows[:, 0], label="mean")
-    ax.fill_between(times, rows[:, 1], rows[:, 2], alpha=0.2, label="10th to 90th percentile")
-    ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.legend(frameon=False)
-    return ax
-
-
 def envelope(solution: Solution, stage: str, t: int = 0, *, ax: Any = None, **states: Any) -> Any:
     """The EGM points of one row of a table, and the policy that the upper envelope keeps of them."""
-    period, found = solution._stage(stage, t)
+    period, found = solution.periods.stage(stage, t)
     node = next((each for each in period.plan.solvers[found.key] if isinstance(each, Egm)), None)
     if node is None or period.scope.size:
         raise ValueError(
@@ -146,7 +110,7 @@ def envelope(solution: Solution, stage: str, t: int = 0, *, ax: Any = None, **st
         )
     scope, backend, table = period.scope, period.scope.backend, period.table(node)
     held, note = _middle({**node.layout.coordinates(scope), **{name: np.atleast_1d(x) for name, x in states.items()}})
-    points = {axis.name: backend.asarray(held[axis.variable.name]) for axis in node.layout.axes}
+    points: dict[str, Any] = {axis.name: backend.asarray(held[axis.variable.name]) for axis in node.layout.axes}
     points.update({a.name: position(scope, a.variable, {}, points[a.name], 1e-6) for a in node.layout.axes if a.set})
     row = node.layout.corners(scope, points)[0].row
     resources, savings = (
@@ -155,7 +119,7 @@ def envelope(solution: Solution, stage: str, t: int = 0, *, ax: Any = None, **st
     shown, folds = resources - savings < table.rows.cap / 2, resources[:-1][np.diff(resources) < 0]
     if folds.size:
         shown &= resources <= folds.max() + 0.3 * (folds.max() - savings[0])
-    ax = _axes(ax, f"{stage}, t = {t}{note}", "resources", "spending")
+    ax = titled_axes(ax, f"{stage}, t = {t}{note}", "resources", "spending")
     ax.plot(resources[shown], (resources - savings)[shown], ".", ms=3, color="tab:orange", label="EGM points")
     x = np.linspace(savings[0], resources[shown].max() if shown.any() else savings[-1], 4 * _POINTS)
     with backend.quiet():
@@ -163,46 +127,4 @@ def envelope(solution: Solution, stage: str, t: int = 0, *, ax: Any = None, **st
             *_broken(x, to_host(table.policy(row, backend.asarray(x))[3])), lw=1, color="black", label="upper envelope"
         )
     ax.legend(frameon=False)
-    return ax
-
-
-def stages(model: Model, phase: int = 0, *, ax: Any = None) -> Any:
-    """The stages of a period, and where each branch leads. `phase` counts the entries of `periods`."""
-    own, end = model.structure.phases[phase], "next period"
-    edges = [(key, end if link.next_period else link.stage, label) for (key, label), link in own.links.items()]
-    column = dict.fromkeys(own.stages, 0)
-    for source, target, _ in sorted(edges, key=lambda edge: own.stages.index(edge[0])):
-        column[target] = max(column.get(target, 0), column[source] + 1)
-    place = {}
-    for key, x in column.items():
-        beside = [each for each in column if column[each] == x]
-        place[key] = (x, (len(beside) - 1) / 2 - beside.index(key))
-    ax = _axes(ax, model.name)
-    boxes = {
-        key: ax.text(
-            *xy,
-            key,
-            ha="center",
-            va="center",
-            size=9,
-            parse_math=False,
-            bbox={"boxstyle": "round,pad=0.5", "fc": "white" if key == end else "#dbe9f6"},
-        )
-        for key, xy in place.items()
-    }
-    for source, target, label in edges:
-        arrow = {"arrowstyle": "->", "patchA": boxes[source].get_bbox_patch(), "patchB": boxes[target].get_bbox_patch()}
-        ax.annotate("", place[target], place[source], arrowprops=arrow, zorder=5)
-        ax.text(
-            *np.mean([place[source], place[target]], axis=0),
-            label,
-            size=9,
-            ha="right",
-            va="bottom",
-            style="italic",
-            parse_math=False,
-        )
-    height = max(abs(y) for _, y in place.values()) + 0.5
-    ax.set(xlim=(-0.5, max(column.values()) + 0.5), ylim=(-height, height))
-    ax.axis("off")
     return ax

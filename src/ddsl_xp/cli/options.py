@@ -1,0 +1,81 @@
+"""The options that several commands share, and what they open."""
+
+from __future__ import annotations
+
+import sys
+import zipfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+import ddsl_xp as dx
+from ddsl_xp.backends import BACKENDS, to_host
+from ddsl_xp.errors import Where
+from ddsl_xp.model.syntax import Line
+from ddsl_xp.reading.grammar import parse
+
+
+def parse_values(model: dx.Model, pairs: Sequence[str], option: str, lists: bool = False) -> dict[str, Any]:
+    """`name=expression` pairs, in the calibration's language. With `lists`, `1,2,3` needs no brackets."""
+    values = {}
+    for i, pair in enumerate(pairs, 1):
+        name, equals, text = pair.partition("=")
+        if not equals:
+            raise click.BadParameter(f"write `{pair}` as name=value", param_hint=option)
+        line = Line(parse(f"concat({text})" if lists else text, Where(option, i)), Where(option, i))
+        values[name.strip()] = to_host(model.host.calculator.array(line))
+    return values
+
+
+def open_model(source: str, changes: Sequence[str]) -> dx.Model:
+    model = dx.load(source)
+    return model.with_parameters(**parse_values(model, changes, "--set"))
+
+
+def open_solution(source: str, changes: Sequence[str], **options: Any) -> dx.Solution:
+    if not (zipfile.is_zipfile(source) or source.endswith(".ddsl")):
+        return dx.solve(open_model(source, changes), progress=sys.stderr.isatty(), **options)
+    if changes:
+        raise click.UsageError("--set cannot change a saved solution")
+    return dx.load_solution(source, **options)
+
+
+def solve_options(command: Callable) -> Callable:
+    for option in (
+        click.option("--set", "changes", multiple=True, metavar="NAME=VALUE", help="Change a parameter or a setting."),
+        click.option("--dtype", type=click.Choice(["float64", "float32"]), help="float64 unless given."),
+        click.option("--device", help="Such as cuda:0."),
+        click.option("--backend", type=click.Choice(BACKENDS), default="numpy", show_default=True),
+        click.argument("model"),
+    ):
+        command = option(command)
+    return command
+
+
+def _writable(ctx: click.Context, parameter: click.Parameter, path: Path | None) -> Path | None:
+    if path and not path.parent.is_dir():
+        raise click.BadParameter(f"there is no folder {path.parent}")
+    return path
+
+
+def out_option(text: str, required: bool = False) -> Callable:
+    return click.option(
+        "--out", type=click.Path(dir_okay=False, path_type=Path), required=required, callback=_writable, help=text
+    )
+
+
+initial_option = click.option(
+    "--initial", multiple=True, metavar="NAME=VALUE", help="A state at which households start."
+)
+period_option = click.option("-t", "--period", "t", default=0, show_default=True)
+
+
+def starting_population(solution: dx.Solution, initial: Sequence[str]) -> Any:
+    if initial:
+        return parse_values(solution.model, initial, "--initial")
+    if solution.model.horizon is None:
+        return dx.stationary(solution)
+    names = solution.model.structure.stages[solution.model.stages[0]].prestates
+    raise click.UsageError(f"say where the cohort starts: {' '.join(f'--initial {name}=VALUE' for name in names)}")

@@ -1,0 +1,66 @@
+"""Laws of motion as operators with `@` and `.T`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from typing_extensions import override
+
+from ddsl_xp.backends import Array, Shape, adopt
+from ddsl_xp.population.law import PeriodLaw
+from ddsl_xp.results.solution import Solution
+
+
+class LawOfMotion:
+    """`law @ mass` moves a distribution forward, and `law.T @ outcome` takes an expectation back.
+
+    Both are flat arrays, with a leading axis in a batch. `sources` and `targets` give the grids, in the order in
+    which they are flattened. Neither product forms the matrix, and both keep gradients.
+    """
+
+    def __init__(self, law: PeriodLaw, transposed: bool = False) -> None:
+        self._law, self._transposed = law, transposed
+
+    @property
+    def shape(self) -> Shape:
+        return (self._law.targets.nodes, self._law.sources.nodes)[:: -1 if self._transposed else 1]
+
+    @property
+    def sources(self) -> dict[str, dict[str, np.ndarray]]:
+        """For each entry stage, the values along each axis of its grid."""
+        return {name: layout.coordinates(self._law.sources.scope) for name, layout in self._law.sources.layouts.items()}
+
+    @property
+    def targets(self) -> dict[str, dict[str, np.ndarray]]:
+        """The same for the next period's entries, or for the stage's branches."""
+        return {name: layout.coordinates(self._law.targets.scope) for name, layout in self._law.targets.layouts.items()}
+
+    @property
+    def T(self) -> LawOfMotion:
+        return LawOfMotion(self._law, not self._transposed)
+
+    def __matmul__(self, x: Any) -> Array:
+        backend, x = self._law.backend, adopt(self._law.backend, x)
+        batch = () if self._law.sources.scope.size is None else (self._law.sources.members,)
+        if tuple(x.shape) not in ((self.shape[1],), (*batch, self.shape[1])):
+            raise ValueError(f"this law takes an array of shape {(*batch, self.shape[1])}, not {tuple(x.shape)}")
+        with backend.quiet():
+            x = backend.expand(x, (self._law.sources.members, self.shape[1]))
+            return backend.xp.reshape((self._law.back if self._transposed else self._law.forward)(x), (*batch, -1))
+
+    def matrix(self) -> Any:
+        """The whole matrix, in the backend's own sparse form and without a gradient. It can be large."""
+        return self._law.matrix(self._transposed)
+
+    @override
+    def __repr__(self) -> str:
+        return f"<LawOfMotion {self.shape[0]:,} × {self.shape[1]:,}, in {len(self._law.push.steps)} steps>"
+
+
+def law_of_motion(solution: Solution, t: int = 0, stage: str | None = None) -> LawOfMotion:
+    """The law of motion of period `t`, or of one of its stages from its prestates' grid to its poststates'."""
+    if stage is None:
+        return LawOfMotion(PeriodLaw(solution.periods.at(t)))
+    period, found = solution.periods.stage(stage, t)
+    return LawOfMotion(PeriodLaw(period, found.key))
