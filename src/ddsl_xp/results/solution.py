@@ -129,7 +129,8 @@ class Solution:
     def __repr__(self) -> str:
         horizon = "infinite horizon" if self.model.horizon is None else f"{self.model.horizon} periods"
         batch = f", batch of {self.periods.scope.size}" if self.periods.scope.size else ""
-        return f"<Solution of {self.model.name}: {horizon}{batch}, on {self.periods.scope.backend} in {self.seconds:.2f} s>"
+        backend = self.periods.scope.backend
+        return f"<Solution of {self.model.name}: {horizon}{batch}, on {backend} in {self.seconds:.2f} s>"
 
     def _repr_html_(self) -> str:
         rows = "".join(f"<tr><th>{html.escape(k)}</th><td>{html.escape(x)}</td></tr>" for k, x in self.methods.items())
