@@ -8,7 +8,7 @@ from ddsl_xp.nn import ModelLayer
 
 
 def test_the_layer_learns_within_its_domain():
-    model = dx.load("portfolio").with_settings(n=20, T=2)
+    model = dx.load("portfolio").with_settings(n=80, T=2)
     layer, other = ModelLayer(model, ["beta"]), ModelLayer(model, ["beta"])
     layer().policy("consumption", "c")(m=3.0).backward()
     torch.optim.SGD(layer.parameters(), lr=300).step()

@@ -7,6 +7,7 @@ from ddsl_xp.analysis.sweep import sweep
 from ddsl_xp.analysis.transition import transition
 from ddsl_xp.errors import BackendError, ConvergenceError, ModelError, ModelWarning
 from ddsl_xp.evaluation.check import Finding, check
+from ddsl_xp.induction.verification import Verification
 from ddsl_xp.kernels.envelope import upper_envelope
 from ddsl_xp.kernels.interpolation import interpolate
 from ddsl_xp.model.model import Model
@@ -30,6 +31,7 @@ __all__ = [
     "Panel",
     "Population",
     "Solution",
+    "Verification",
     "bundled_models",
     "calibrate",
     "check",

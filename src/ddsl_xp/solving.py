@@ -13,12 +13,10 @@ from ddsl_xp.backends import get_backend
 from ddsl_xp.errors import ModelWarning
 from ddsl_xp.evaluation.check import check
 from ddsl_xp.evaluation.scope import scope_for
-from ddsl_xp.induction.backward import Report, solve_periods
-from ddsl_xp.induction.plan import plan_for
-from ddsl_xp.induction.solved import SolvedPeriods
+from ddsl_xp.induction.iteration import Report
+from ddsl_xp.induction.safeguard import solve_safely
 from ddsl_xp.model.model import Model
 from ddsl_xp.results.solution import Solution
-from ddsl_xp.solvers.base import UnsuitableError
 
 
 def solve(
@@ -32,19 +30,22 @@ def solve(
     start: Solution | None = None,
     compiled: bool | None = None,
     progress: bool = False,
+    verify: bool = True,
 ) -> Solution:
     """Solve a model on `"numpy"`, `"torch"` or `"cupy"`, in float64 unless `dtype` is float32.
 
     `batch` gives parameters one value for each member, and results then gain a leading axis. `keep` lists the
     periods to store. `start` is an earlier solution from which an infinite horizon starts. `compiled` turns Numba
     (numpy; on if it is installed) or `torch.compile` (torch; off) on or off. `progress` shows a bar on long solves.
+
+    Unless `verify` is False, the solution is held against the Bellman lines at a small sample of states. A stage
+    that fails is solved again by a safer method, and if that fails too, a `ModelWarning` says where and why.
     """
     if not isinstance(model, Model):
         raise TypeError(f"solve takes a model, such as load({model!r:.40}) gives")
     began, arrays = time.perf_counter(), get_backend(backend, device, dtype, compiled)
     for finding in check(model):
         warnings.warn(str(finding), ModelWarning, stacklevel=2)
-    unsuitable: dict[str, str] = {}
     with arrays.quiet(), _progress(model, progress) as report:
         scope = scope_for(model, arrays, batch or {})
         count = sum(length or 1 for length in scope.lengths)
@@ -52,19 +53,10 @@ def solve(
         if kept is not None and (not kept or not kept <= set(range(count))):
             raise ValueError(f"`keep` must list periods from 0 to {count - 1}")
         earlier = start.periods.last if start else None
-        while True:
-            try:
-                periods, convergence = solve_periods(
-                    plan_for(model.structure, unsuitable), scope, kept, report, earlier
-                )
-                if scope.tracking or min(periods) == 0:
-                    periods[min(periods)].prepare()
-                break
-            except UnsuitableError as error:
-                unsuitable[error.stage.key] = str(error)
-                message = f"{error.stage.where}: EGM cannot solve `{error.stage.key}`, as {error}; searching instead"
-                warnings.warn(message, ModelWarning, stacklevel=2)
-    return Solution(model, dict(batch or {}), SolvedPeriods(periods), convergence, time.perf_counter() - began)
+        periods, convergence, verification = solve_safely(model.structure, scope, kept, verify, report, earlier)
+    if verification is not None and not verification.ok:
+        warnings.warn(str(verification), ModelWarning, stacklevel=2)
+    return Solution(model, dict(batch or {}), periods, convergence, time.perf_counter() - began, verification)
 
 
 @contextmanager

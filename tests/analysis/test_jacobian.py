@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from writing import ASSETS, close, stage, write
+from writing import ASSETS, INCOME, close, stage, write
 
 import ddsl_xp as dx
 from ddsl_xp.backends import to_host
@@ -42,3 +42,35 @@ def test_jacobians_with_a_taste_shock_choice_and_death(tmp_path, solve):
     }
     model = write(tmp_path, home, {"beta": 0.9}, grids={"a": {"min": 0, "max": 20, "n": 60, "power": 2}}, **keys)
     assert_jacobian_is_the_slope_of_transitions(solve(model), "y", ("home", "d"))
+
+
+def test_jacobians_do_not_depend_on_units(tmp_path, solve):
+    def jacobians(units):
+        home = stage(
+            "max_{c, d}(-c^(-2)/2 - cost*d + beta*V[>])",
+            "m = R*k + S*z",
+            "a = m - c + S*d/2",
+            "E_z(V)",
+            prestate={"k": "R"},
+            states={"m": "R"},
+            controls={"c": "R+", "d": "{0, 1}"},
+            poststates={"a": "[-limit, inf)"},
+            shocks=INCOME,
+        )
+        numbers = {"beta": 0.9, "S": units, "limit": 0.3 * units, "cost": 0.4 / units**2}
+        grids = {"a": {"min": "-limit", "max": 20 * units, "n": 100, "power": 2}}
+        model = write(tmp_path, home, numbers, horizon="infinite", grids=grids, taste_shocks={"home": 0.2 / units**2})
+        found = dx.jacobian(solve(model), ["limit", "cost"], [("home", "c")], 4)["home", "c"]
+        return to_host([found["limit"], found["cost"] / units**3])
+
+    usual = jacobians(1)
+    assert np.abs(usual).max(axis=(1, 2)).min() > 0.01
+    for units in (0.001, 50_000):
+        close(jacobians(units), usual, 1e-3, 1e-5)
+
+
+def test_a_jacobian_warns_where_a_floor_makes_saving_jump(tmp_path, solve):
+    home = stage(arrive="m = max(R*k + z, 0.9)", expect="E_z(V)", shocks=INCOME)
+    solution = solve(write(tmp_path, home, {"beta": 0.9}, horizon="infinite"))
+    with pytest.warns(dx.ModelWarning, match="jumps or bunches"):
+        dx.jacobian(solution, ["R"], [("home", "a")], 3)

@@ -22,8 +22,8 @@ def test_each_member_of_a_batch_equals_its_own_solve(solve, name):
         )
 
     with unwarned():
-        together = results(solve(model, batch={"beta": betas}))
-        close(together.T, [results(solve(model.with_parameters(beta=beta))) for beta in betas], 1e-6)
+        together = results(solve(model, batch={"beta": betas}, verify=False))
+        close(together.T, [results(solve(model.with_parameters(beta=beta), verify=False)) for beta in betas], 1e-6)
 
 
 def test_a_batch_may_move_the_limit_and_the_chain(solve):

@@ -1,7 +1,7 @@
 """Infinite horizons, and their convergence."""
 
 import pytest
-from writing import CASH, close, write
+from writing import CASH, close, stage, write
 
 import ddsl_xp as dx
 
@@ -26,3 +26,35 @@ def test_the_infinite_cake(tmp_path, solve):
 def test_no_convergence_is_an_error(tmp_path, solve, changes):
     with pytest.raises(dx.ConvergenceError, match="infinite horizon"):
         solve(write(tmp_path, horizon="infinite").with_parameters(**changes))
+
+
+@pytest.mark.parametrize("numbers", [{"beta": 0.99, "R": 1.08, "rho": 0.5}, {"R": 0.9, "y": 0}])
+def test_hark_359_a_model_with_no_solution_is_refused(tmp_path, solve, numbers):
+    model = write(tmp_path, calibration=numbers, horizon="infinite", grids={"a": {"min": 0, "max": 40, "n": 100}})
+    with pytest.raises(dx.ConvergenceError, match="no finite value"):
+        solve(model)
+
+
+def test_a_cycle_between_near_ties_is_mended(tmp_path, solve):
+    home = stage(
+        "max_{c, d}(-1/c - 0.5*d + beta*V[>])",
+        "m = 1.04*k + pay[e]",
+        "a = m - c + 0.5*d",
+        "E_{e|e_pre}(V)",
+        prestate={"k": "R+", "e_pre": "{0, 1}"},
+        states={"m": "R+", "e": "{0, 1}"},
+        controls={"c": "R+", "d": "{0, 1}"},
+        poststates={"a": "R+", "e": "{0, 1}"},
+        shocks={"e": ["@in {0, 1}", "@dist DiscreteMarkov(Pi)"]},
+    )
+    numbers = {"beta": 0.95, "pay": [0.5, 1.2], "Pi": [[0.8, 0.2], [0.1, 0.9]]}
+    keys = {"inter_connectors": {"a": "k", "e": "e_pre"}, "grids": {"a": {"min": 0, "max": 40, "n": 100, "power": 2}}}
+    endless, long = (solve(write(tmp_path, home, numbers, horizon=x, **keys)) for x in ("infinite", 250))
+    assert endless.convergence.iterations < 1000
+    close(endless.value("home")(m=CASH, e=1), long.value("home")(m=CASH, e=1), 2e-4)
+
+
+def test_epstein_zin_needs_no_starting_value(tmp_path, solve):
+    home = stage("max_c{1/((1 - beta)/c + beta/V[>])}", controls={"c": "[0, m]"})
+    recursive, additive = (solve(write(tmp_path, x, {"beta": 0.9}, horizon="infinite")) for x in (home, stage()))
+    close(recursive.value("home")(m=CASH), -1 / (0.1 * additive.value("home")(m=CASH)), 1e-4)

@@ -69,6 +69,7 @@ def test_a_solve_that_cannot_fit_is_refused(solve):
 
 
 def test_what_no_method_covers_is_refused(tmp_path, solve):
-    home = stage("max_{c, n}(-(c - n)^2 + beta*V[>])", move="a = m*c^2*n^2", controls={"c": "[0, 1]", "n": "[0, 1]"})
-    with pytest.raises(dx.ModelError, match="no method covers"):
+    controls = dict.fromkeys("cnxz", "[0, 1]")
+    home = stage("max_{c, n, x, z}(-(c - n)^2 + beta*V[>])", move="a = m*c*n*x*z", controls=controls)
+    with pytest.raises(dx.ModelError, match="no method covers more than 3"):
         solve(write(tmp_path, home))

@@ -29,7 +29,7 @@ def test_a_saved_solution_opens_on_another_backend(tmp_path, on_backend, name, o
 def test_format_1_stays_readable():
     solution = dx.load_solution(Path(__file__).parent / "data/format_1.ddsl")
     close(solution.policy("retire_cons", "c")(w_ret=10.0), 10 / (1 + 0.9 + 0.81))
-    close(dx.solve(solution.model).value("work_cons")(w=30.0), solution.value("work_cons")(w=30.0))
+    close(dx.solve(solution.model, verify=False).value("work_cons")(w=30.0), solution.value("work_cons")(w=30.0))
 
 
 def test_truncated_and_newer_files_are_refused(tmp_path):
@@ -38,8 +38,8 @@ def test_truncated_and_newer_files_are_refused(tmp_path):
     with pytest.raises(dx.ModelError, match="truncated"):
         dx.load_solution(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("manifest.json", json.dumps({"format": "ddsl-xp solution", "version": 2}))
-    with pytest.raises(dx.ModelError, match="version 2.*upgrade"):
+        archive.writestr("manifest.json", json.dumps({"format": "ddsl-xp solution", "version": 3}))
+    with pytest.raises(dx.ModelError, match="version 3.*upgrade"):
         dx.load_solution(path)
 
 

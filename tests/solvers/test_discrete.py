@@ -56,3 +56,9 @@ def test_engine_replacement_against_value_iteration(tmp_path, solve):
         onward = 0.96 * (0.4 * value + 0.6 * value[np.minimum(k + 1, 19)])
         value = np.logaddexp(onward - 0.1 * k, onward[0] - 3)
     close(solution.value("home")(k=k), value, 1e-7)
+
+
+def test_an_option_is_shut_by_minus_infinity(tmp_path, solve):
+    groups = {"prestate": {"k": "{0, 1}"}, "states": {"k": "{0, 1}"}, "poststates": {"a": "{0, 1}"}}
+    home = stage("max_d(where(d > k, -inf, 1 + d) + 0.9*V[>])", "", "a = k", controls={"d": "{0, 1}"}, **groups)
+    close(solve(write(tmp_path, home, grids={})).value("home")(k=[0, 1]), [1.9, 3.8], 1e-12)

@@ -117,3 +117,11 @@ def test_a_collateral_limit_with_two_continuous_states(tmp_path, solve):
         worth = -1 / np.maximum(m - above - 0.5 * g, 1e-12) - 0.3 / g - 0.96 / (above + 0.3 * g + 2)
         close(solution.value("home")(m=m), worth.max(), 1e-4)
         close(solution.policy("home", "g")(m=m), g[worth.max(axis=0).argmax()], 1e-2)
+
+
+@pytest.mark.parametrize("units", [0.001, 50_000])
+def test_exponential_utility_in_any_units(tmp_path, solve, units):
+    grids = {"a": {"min": 0, "max": 20 * units, "n": 100}}
+    home, numbers = stage("max_c{-exp(-alpha*c)/alpha + beta*V[>]}"), {"alpha": 2 / units, "y": units}
+    solution = solve(write(tmp_path, home, numbers, grids=grids))
+    close(solution.policy("home", "c")(m=3 * units), units * (4.09 - np.log(0.96 * 1.03) / 2) / 2.03, 1e-9)

@@ -1,6 +1,8 @@
 """The general search against closed forms and EGM."""
 
-from writing import CASH, INCOME, close, stage, write
+import numpy as np
+import pytest
+from writing import CASH, INCOME, best_of, close, stage, write
 
 import ddsl_xp as dx
 from ddsl_xp.backends import to_host
@@ -24,3 +26,75 @@ def test_epstein_zin_cake(tmp_path, solve):
     solution = solve(write(tmp_path, home, horizon=1, terminal="k", grids={"a": {"min": 0, "max": 20, "n": 100}}))
     close(solution.policy("home", "c")(m=CASH), CASH * 0.04**2 / (0.04**2 + 0.96**2), 1e-6)
     close(solution.value("home", "arrival")(k=CASH), 0.75 * CASH * (0.04**2 + 0.96**2), 1e-6)
+
+
+def test_pylcm_11_the_first_cell_above_minus_infinity(tmp_path, solve):
+    grids = {"a": {"min": 0, "max": 100, "n": 101}}
+    model = write(tmp_path, calibration={"rho": 1, "R": 1, "y": 0}, horizon=3, methods={"home": "vfi"}, grids=grids)
+    close(solve(model, verify=False).policy("home", "c")(m=[0.3, 1.0, 5.0]), np.array([0.3, 1, 5]) / 2.8816, 5e-3)
+
+
+def test_the_infinite_cake(tmp_path, solve):
+    model = write(tmp_path, calibration={"R": 1, "y": 0}, horizon="infinite", methods={"home": "vfi"})
+    solution, rate = solve(model), 1 - 0.96**0.5
+    close(solution.value("home")(m=CASH), -1 / (rate**2 * CASH), 1e-4)
+    close(solution.policy("home", "c")(m=CASH), rate * CASH, 1e-3)
+
+
+def test_three_controls_whose_bounds_use_one_another(tmp_path, solve):
+    controls = {"z": "[0, m - x - c]", "x": "[0, m - c]", "c": "R+"}
+    home = stage("max_{c, x, z}(c^0.2*x^0.3*z^0.4 + beta*V[>])", move="a = 0", controls=controls)
+    solution = solve(write(tmp_path, home, horizon=1, grids={"m": {"min": 1, "max": 3, "n": 8}}))
+    for name, weight in (("c", 2), ("x", 3), ("z", 4)):
+        close(solution.policy("home", name)(m=1.8), 0.2 * weight, 1e-6)
+
+
+@pytest.mark.parametrize("target", [-3e-4, 0.7, 2e6])
+def test_a_control_with_no_bound_and_no_grid(tmp_path, solve, target):
+    home = stage("max_x(-(x/target - 1)^2 + V[>])", move="a = m", controls={"x": "R"})
+    close(solve(write(tmp_path, home, {"target": target})).policy("home", "x")(m=1.0), target, 1e-7)
+
+
+def test_a_control_with_no_best_level_is_refused(tmp_path, solve):
+    with pytest.raises(dx.ModelError, match="`x` has no best level"):
+        solve(write(tmp_path, stage("max_x(sqrt(x) + V[>])", move="a = m", controls={"x": "R+"})))
+
+
+@pytest.mark.parametrize("units", [1, 50_000])
+def test_inaction_is_a_candidate_and_the_open_end_is_never_evaluated(tmp_path, solve, units):
+    home = stage(
+        "max_s(-(s - 0.9*m) - (s - 0.9*m)^2/m - 0.05*m*(s != 0.9*m) + beta*V[>])",
+        "m = k",
+        "a = s",
+        prestate={"k": "R++"},
+        states={"m": "R++"},
+        controls={"s": "R++"},
+        poststates={"a": "R++"},
+    )
+    grids = {"a": {"min": 0.2 * units, "max": 20 * units, "n": 100}}
+    solution = solve(write(tmp_path, home, {"S": units}, horizon=1, terminal="4*sqrt(S*k)", grids=grids))
+    for m in (0.5, 4.1, 15.0):
+        moved, s = best_of(lambda s, m=m: 0.85 * m - s - (s - 0.9 * m) ** 2 / m + 3.84 * np.sqrt(s), 0, 20)
+        stayed = 3.84 * np.sqrt(0.9 * m)
+        close(solution.value("home")(m=m * units), max(moved, stayed) * units, 1e-4)
+        close(solution.policy("home", "s")(m=m * units), (s if moved > stayed else 0.9 * m) * units, 2e-4)
+
+
+def test_the_slope_is_right_where_a_kink_of_the_continuation_pins_the_control(tmp_path, solve):
+    home = stage("max_x(-x^2 + V[>])", "m = k", "a = 2*m + x", controls={"x": "[-5, 5]"})
+    solution = solve(write(tmp_path, home, horizon=1, terminal="20*min(k, 3)", grids={"a": [0, 0.5, 1, 1.5]}))
+    close(solution.value("home")(m=0.75), 60 - 1.5**2, 1e-9)
+
+
+def test_ben_porath_s_last_periods(solve):
+    solution, h = solve(dx.load("human_capital").with_settings(T=2)), np.array([0.5, 2.0, 6.0])
+    close(solution.policy("worker", "study")(h=h), (0.7 * 0.15 / 1.04) ** (1 / 0.3) / h, 1e-6)
+
+
+def test_a_searched_policy_above_its_grid_is_searched_for(tmp_path, solve):
+    grids = {"a": {"min": 0, "max": 12, "n": 200, "power": 2}}
+    means = [
+        dx.push_forward(solve(write(tmp_path, None, {"y": 4}, horizon=3, grids=grids, methods={"home": x})), {"k": 11})
+        for x in ("egm", "vfi")
+    ]
+    close(means[1][0].mean("home", "c"), means[0][0].mean("home", "c"), 1e-3)

@@ -31,7 +31,7 @@ def fingerprint(model: Model, **options: Any) -> np.ndarray:
     """The value at a few states, and the population totals of every control two periods on."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        solution = solve(model, **options)
+        solution = solve(model, verify=False, **options)
         period, stage = solution.periods.stage(model.stages[0], 0)
         axes = period.plan.layout(stage.prestates).coordinates(period.scope)
         states = {name: x[np.array([2, 3, 4]) * x.size // 7] for name, x in axes.items()}

@@ -15,7 +15,10 @@ from ddsl_xp.analysis.transition import steady_period
 from ddsl_xp.backends import FloatArray, to_host
 from ddsl_xp.errors import ModelError, ModelWarning, suggestion
 from ddsl_xp.evaluation.scope import Scope
+from ddsl_xp.induction.iteration import step_back
 from ddsl_xp.induction.period import Period
+from ddsl_xp.induction.unknowns import Unknowns
+from ddsl_xp.model.model import Model
 from ddsl_xp.model.numbers import Numbers
 from ddsl_xp.model.syntax import normal
 from ddsl_xp.population.cross_section import CrossSection, Entrants
@@ -24,6 +27,7 @@ from ddsl_xp.population.push_forward import PushForward
 from ddsl_xp.population.variables import chosen_stages, recorded
 from ddsl_xp.results.population import Population, stationary
 from ddsl_xp.results.solution import Solution
+from ddsl_xp.solvers.egm import Egm
 
 Output = tuple[Any, str]
 STEP = 1e-6
@@ -59,6 +63,12 @@ def jacobian(
     if hard := [x.stage.key for x in period.plan.choices if x.is_hard(period.scope)]:
         message = f"the Jacobian omits households who cross the threshold of `{hard[0]}`; give it `taste_shocks`"
         warnings.warn(message, ModelWarning, stacklevel=2)
+    elif jumping := _jumping_policies(period):
+        message = (
+            f"the policy of `{jumping[0]}` jumps or bunches, and the Jacobian omits households who cross that point; "
+            "use `transition` with a shock of the size that interests you"
+        )
+        warnings.warn(message, ModelWarning, stacklevel=2)
     with backend.quiet(), backend.gradients(False):
         period = period.afresh(period.scope.without_gradients())
         law = PeriodLaw(period)
@@ -71,13 +81,49 @@ def jacobian(
             level = model.host.parameters.get(normal(name))
             if level is None or level.ndim:
                 raise ModelError(f"the input `{name}` is not a scalar parameter{suggestion(name, model.parameters)}")
-            step = STEP * max(abs(float(level)), 0.1) * (-1 if level + STEP >= model.domain(normal(name))[1] else 1)
+            step = _difference_step(model, period, normal(name))
             shocked = model.with_parameters(**{name: level + step}).numbers(backend)
             totals, moved = _news(period, shocked, mass, outputs, horizon)
             for output, total, expected in zip(outputs, totals, expectations, strict=True):
                 news = xp.concat([total[None, :], expected @ xp.matrix_transpose(moved)]) / step
                 result[output][name] = _accumulate(xp, news)
     return result
+
+
+def _jumping_policies(period: Period) -> list[str]:
+    """The stages at which a kink or a cliff makes a policy jump, or may do so."""
+    if not (period.regularity.kinks or period.regularity.may_jump):
+        return []
+    return [
+        solver.stage.key
+        for solver in period.states
+        if not isinstance(solver, Egm) or period.regularity.jumps or solver.jumps(period)
+    ]
+
+
+def _difference_step(model: Model, steady: Period, name: str) -> float:
+    """A change in a parameter that moves the values by far more than rounding, and far less than their size.
+
+    It starts as a share of the parameter's level, so it does not depend on units. A level at or near 0 gives no
+    scale, so the response is measured.
+    """
+    backend, xp, level = steady.scope.backend, steady.scope.backend.xp, float(model.host.parameters[name])
+    usual = Unknowns(step_back(steady))
+    size, weights = STEP * (abs(level) or 1.0), usual.weights(usual.vector)
+    for _ in range(8):
+        step = -size if level + size >= model.domain(name)[1] else size
+        scope = Scope(backend, [model.with_parameters(**{name: level + step}).numbers(backend)])
+        shocked = Unknowns(step_back(steady.afresh(scope))).vector
+        response = float(xp.max(xp.abs(shocked - usual.vector) * weights)) if shocked.shape == weights.shape else STEP
+        if not response < 1e3 * STEP:
+            size /= 1e3
+        elif response < 1e-5 * STEP and size < STEP / 1e3 and level != 0:
+            size *= 1e3
+        elif 0 < response < 1e-3 * STEP and level == 0:
+            size *= 1e3
+        else:
+            break
+    return step
 
 
 def _expectations(law: PeriodLaw, output: Output, horizon: int) -> FloatArray:
@@ -114,10 +160,13 @@ def _news(
         stepped = before(chain[-1], Scope(backend, [shocked]) if distance == 0 else steady.scope)
         period = steady.afresh(stepped.scope)
         period.states = {}
+        if any(x.value.shape != steady.states[solver].value.shape for solver, x in stepped.states.items()):
+            cause = "this shock makes or removes a cliff or a kink, so there is no derivative; use `transition`"
+            raise ModelError(cause, next(iter(stepped.states)).stage.where)
         for solver, stored in stepped.states.items():
             base, level = unshocked.states[solver].arrays(), steady.states[solver].arrays()
             arrays = {key: _shifted(xp, x, base[key], level[key]) for key, x in stored.arrays().items()}
-            period.states[solver] = solver.restore(arrays)
+            period.states[solver] = solver.restore(period.scope, arrays)
         chain[-1] = chain[-1].afresh(chain[-1].scope)
         chain.append(period)
 
@@ -125,9 +174,9 @@ def _news(
         """With the steady state as a first member, from which the others are measured."""
         now = _stacked(steady, [steady, *(chain[s + 1] for s in distances)])
         now = now.followed_by(_stacked(steady, [steady, *(chain[s] for s in distances)]))
-        grids = entry_grids(now, Scope(backend, [steady.scope.members[0]] * (len(distances) + 1), True))
+        grids = entry_grids(steady, Scope(backend, [steady.scope.members[0]] * (len(distances) + 1), True))
         masses = grids.split(backend.expand(mass, (grids.members, grids.nodes)))
-        push = PushForward(now, grids.starts(), onto=grids.scope, reach=1e3 * STEP)
+        push = PushForward(now, grids.starts(), onto=grids.scope, reach=100 * STEP, layouts=grids.layouts)
         population = CrossSection(now, 0, [Entrants(key, points, masses[key]) for key, points in grids.starts()], push)
         moved = replaced(xp, grids.join(push.arrivals(population.masses)), newborn_mass(now, grids), mass)
         return [x[1:, ...] - x[:1, ...] for x in (moved, *(population.total(*output) for output in outputs))]
@@ -152,7 +201,9 @@ def _stacked(steady: Period, periods: Sequence[Period]) -> Period:
     for solver, stored in steady.states.items():
         each, rows = [period.states[solver].arrays() for period in periods], stored.value.shape[0]
         arrays = {key: [backend.expand(x[key], (rows, *x[key].shape[1:])) for x in each] for key in stored.arrays()}
-        stacked.states[solver] = solver.restore({key: backend.xp.concat(parts) for key, parts in arrays.items()})
+        stacked.states[solver] = solver.restore(
+            stacked.scope, {key: backend.xp.concat(parts) for key, parts in arrays.items()}
+        )
     return stacked
 
 

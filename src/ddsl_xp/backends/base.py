@@ -244,6 +244,10 @@ class Backend:
         """Whether a gradient is being recorded for any of the arrays."""
         return False
 
+    def recording(self) -> bool:
+        """Whether gradients would be recorded here and now."""
+        return False
+
     def detach(self, x: SameArray) -> SameArray:
         return x
 

@@ -152,6 +152,10 @@ class TorchBackend(KeyedSearch):
         return torch.is_grad_enabled() and any(x.requires_grad for x in arrays)
 
     @override
+    def recording(self) -> bool:
+        return torch.is_grad_enabled()
+
+    @override
     def detach(self, x: Native) -> Native:
         return x.detach()
 

@@ -9,6 +9,9 @@ import sympy as sp
 from ddsl_xp.calculus.powers import IfZero, Isoelastic, is_constant
 from ddsl_xp.model.symbols import Element, Expect, IsZero, Parameter, Step
 
+ROW = "row["
+"""How the names of hoisted parts begin."""
+
 
 def variables_in(*expressions: sp.Expr) -> set[sp.Symbol]:
     return {s for each in expressions for s in each.free_symbols if not isinstance(s, Parameter)}
@@ -24,13 +27,8 @@ def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     if expression.is_Add:
         return sp.Add(*(derivative(term, symbol) for term in arguments))
     if expression.is_Mul:
-        return sp.Add(
-            *(
-                sp.Mul(derivative(factor, symbol), *arguments[:i], *arguments[i + 1 :])
-                for i, factor in enumerate(arguments)
-                if factor.has(symbol)
-            )
-        )
+        slopes = [(i, derivative(factor, symbol)) for i, factor in enumerate(arguments)]
+        return sp.Add(*(sp.Mul(slope, *arguments[:i], *arguments[i + 1 :]) for i, slope in slopes if slope != 0))
     if expression.is_Pow:
         base, exponent = arguments
         through_base = exponent * base ** (exponent - 1) * derivative(base, symbol)
@@ -190,7 +188,7 @@ def hoist(expressions: list[sp.Expr], late: Collection[sp.Symbol]) -> tuple[list
         if is_constant(expression) or expression in late:
             return expression
         if not expression.has(*late):
-            return parts.setdefault(expression, sp.Symbol(f"row[{len(parts)}]"))
+            return parts.setdefault(expression, sp.Symbol(f"{ROW}{len(parts)}]"))
         if expression.is_Add or expression.is_Mul:
             early = [each for each in expression.args if not each.has(*late)]
             moving = [visit(each) for each in expression.args if each.has(*late)]

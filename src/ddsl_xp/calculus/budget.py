@@ -6,15 +6,16 @@ resources, and variables that the choice leaves alone, depends on the state.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import sympy as sp
 
 from ddsl_xp.calculus.algebra import affine, cancelled, derivative, domain, line_in, substitute, terms, variables_in
+from ddsl_xp.calculus.choice import Choice, poststate_conditions
 from ddsl_xp.calculus.powers import is_constant
-from ddsl_xp.model.structure import Branch, Interval, Variable
-from ddsl_xp.model.symbols import Expect, Larger, Step, continuation
+from ddsl_xp.model.structure import Interval, Variable
+from ddsl_xp.model.symbols import Element, Expect, Larger, Step, continuation
 
 SPENDING = sp.Symbol("spending[egm]", real=True)
 SAVINGS = sp.Symbol("savings[egm]", real=True)
@@ -22,17 +23,6 @@ SAVINGS = sp.Symbol("savings[egm]", real=True)
 
 class NotEgmError(Exception):
     """Why EGM cannot solve a problem."""
-
-
-@dataclass(frozen=True)
-class Choice:
-    """A maximisation, with every poststate written out in states, controls and shocks."""
-
-    objective: sp.Expr
-    branches: Mapping[str, Branch]
-    conditions: tuple[sp.Expr, ...]
-    """Beside the poststates' spaces: what must not be negative."""
-    shocks: frozenset[sp.Symbol]
 
 
 @dataclass(frozen=True)
@@ -57,20 +47,10 @@ class Budget:
     second: Variable | None = None
     income: sp.Expr = sp.S.Zero
     """A second control, and what it adds to the budget. `SPENDING` is then gross of that."""
-
-
-def space_conditions(variable: Variable, value: sp.Expr) -> list[sp.Expr]:
-    """What must not be negative for `value` to lie in a continuous variable's space."""
-    space = variable.space
-    if not isinstance(space, Interval):
-        return []
-    return [*([] if space.low is None else [value - space.low]), *([] if space.high is None else [space.high - value])]
-
-
-def poststate_conditions(branch: Branch) -> list[sp.Expr]:
-    written = {each.symbol: branch.transition[name] for name, each in branch.poststates.items()}
-    conditions = [c for name, each in branch.poststates.items() for c in space_conditions(each, each.symbol)]
-    return [each.xreplace(written) for each in conditions]
+    second_bounds: tuple[sp.Expr, ...] = ()
+    """Straight lines in the second control that must not be negative."""
+    joint_conditions: tuple[sp.Expr, ...] = ()
+    """Other conditions on the second control. EGM holds only where they do not bind."""
 
 
 def find_budget(
@@ -83,7 +63,7 @@ def find_budget(
     income = sp.S.Zero
     if second is not None:
         income = sp.Add(*(term for term in terms(intercept, [second.symbol]) if term.has(second.symbol)))
-        if income == 0 or slope.has(second.symbol) or income.has(Step, Larger):
+        if income == 0 or slope.has(second.symbol) or not _is_smooth(income, [second.symbol]):
             raise NotEgmError(f"`{second.name}` does not add smoothly to the budget that `{control.name}` spends")
         intercept = sp.Add(*(term for term in terms(intercept, [second.symbol]) if not term.has(second.symbol)))
     by_savings = (SAVINGS - intercept - income) / slope
@@ -114,15 +94,21 @@ def find_budget(
     spent = c
     if not variables_in(intercept):
         spent = next((base for base in domain(sp.Add(*now), [c]) if affine(base, c)), c)
+    elif second is not None:
+        # So it is where the second control is subtracted inside the reward, as in Greenwood-Hercowitz-Huffman utility.
+        spent = next((x for x in domain(sp.Add(*now), [c]) if affine(x, c) and x.has(second.symbol)), c)
     offset, rate = line_in(spent, c)
     price = -slope / rate
-    if price.is_negative or price.has(*continuous) and not direct:
+    if second is not None and (price.has(second.symbol) or income.has(*choice.shocks)):
+        raise NotEgmError(f"`{second.name}` does not add smoothly to the budget that `{control.name}` spends")
+    if _looks_negative(price) or price.has(*continuous) and not direct:
         raise NotEgmError(f"`{control.name}` does not draw on a budget")
     by_spending = (SPENDING / price - offset) / rate
     reward = substitute(sp.Add(*now), c, by_spending)
-    marginal = derivative(reward, SPENDING)
-    if not marginal.has(SPENDING) or any(part.has(SPENDING) for part in reward.atoms(Step, Larger, sp.Abs)):
+    chosen = [SPENDING, *([second.symbol] if second else [])]
+    if not derivative(reward, SPENDING).has(SPENDING) or not _is_smooth(reward, chosen):
         raise NotEgmError(f"the reward is not smooth and strictly concave in `{control.name}`")
+    shared = sp.Add(*(term for term in terms(offset, chosen) if second and term.has(second.symbol)))
 
     branches = {}
     for label, branch in choice.branches.items():
@@ -135,12 +121,16 @@ def find_budget(
 
     of_spending: list[sp.Expr] = []
     of_savings: list[sp.Expr] = []
+    of_second: list[sp.Expr] = []
+    joint: list[sp.Expr] = []
     others: list[sp.Expr] = []
     for condition in choice.conditions:
         spending_form, savings_form = substitute(condition, c, by_spending), in_savings(condition)
         if second and condition.has(second.symbol) and not condition.has(c):
-            continue
-        if not condition.has(c):
+            (of_second if affine(condition, second.symbol) else joint).append(condition)
+        elif second and spending_form.has(second.symbol) and not follows_savings(condition):
+            joint.append(spending_form)
+        elif not condition.has(c):
             others.append(condition)
         elif affine(spending_form, SPENDING) and variables_in(spending_form) <= variables_in(reward, price):
             of_spending.append(spending_form)
@@ -158,7 +148,9 @@ def find_budget(
     budget = Budget(
         control=control,
         level=by_spending if spent == c else by_savings,
-        resources=cancelled(intercept + price * offset),
+        resources=cancelled(
+            intercept + price * sp.Add(*(x for x in terms(offset, chosen) if not (second and x.has(second.symbol))))
+        ),
         reward=reward,
         future=future,
         extra=sp.Add(*(part for part in parts if part not in later and part not in now)),
@@ -167,13 +159,25 @@ def find_budget(
         poststate=poststate,
         direct=direct,
         second=second,
-        income=income,
+        income=income + price * shared,
+        second_bounds=tuple(of_second),
+        joint_conditions=tuple(joint),
     )
     if not variables_in(budget.resources) & set(continuous) - passive_symbols(budget) and set(
         continuous
     ) & variables_in(budget.resources):
         raise NotEgmError("the state matters other than through the resources that it provides")
     return budget
+
+
+def _looks_negative(price: sp.Expr) -> bool:
+    """Whether it is negative if every parameter and variable in it is positive."""
+    positive = {part: sp.Dummy(positive=True) for part in price.atoms(Element, sp.Symbol)}
+    return bool(price.xreplace(positive).is_negative)
+
+
+def _is_smooth(expression: sp.Expr, symbols: Collection[sp.Symbol]) -> bool:
+    return not any(part.has(*symbols) for part in expression.atoms(Step, Larger, sp.Abs, sp.floor, Element))
 
 
 def passive_symbols(budget: Budget) -> set[sp.Symbol]:
@@ -185,7 +189,7 @@ def passive_symbols(budget: Budget) -> set[sp.Symbol]:
         used += [*branch.transition.values(), *poststate_conditions(branch)]
     own = {SPENDING, SAVINGS, *future.shocks, *map(continuation, future.branches)}
     if budget.second:
-        used += space_conditions(budget.second, budget.second.symbol)
+        used += [*budget.second_bounds, *budget.joint_conditions]
         own.add(budget.second.symbol)
     return variables_in(*used) - own
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 
 import sympy as sp
+from typing_extensions import override
 
 from ddsl_xp.model.symbols import Parameter
 
@@ -16,6 +17,16 @@ class Isoelastic(sp.Function):
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return self.args[0] ** (self.args[1] - 1) if argindex == 1 else sp.S.Zero
+
+
+class Exponential(sp.Function):
+    """`Exponential(x, e)` is `exp(e * x) / e`, and `x` at `e = 0`. As a power of `exp(x)` it would overflow."""
+
+    nargs = 2
+
+    @override
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.exp(self.args[0] * self.args[1]) if argindex == 1 else sp.S.Zero
 
 
 class IfZero(sp.Function):
@@ -61,14 +72,18 @@ def with_log_limits(expression: sp.Expr) -> sp.Expr:
 
 def _over(numerator: sp.Expr, divisor: sp.Expr) -> sp.Expr | None:
     """`numerator / divisor` in terms of `Isoelastic`, if the numerator has powers that vanish with the divisor."""
-    bases, others = [], []
+    bases, logs, others = [], [], []
     for factor in sp.Mul.make_args(numerator):
         base, exponent = factor.as_base_exp()
         ratio = None if is_constant(factor) else _multiple(exponent, divisor)
         if ratio is None:
             others.append(factor)
-        else:
+        elif is_constant(ratio):
             bases.append(with_log_limits(base) ** ratio)
+        else:
+            logs.append(ratio * sp.log(with_log_limits(base)))
+    if logs:
+        return with_log_limits(sp.Mul(*others)) * Exponential(sp.Add(*logs, *map(sp.log, bases)), divisor)
     if bases:
         return with_log_limits(sp.Mul(*others)) * Isoelastic(sp.Mul(*bases), divisor)
     for total in (each for each in others if each.is_Add and not is_constant(each)):
@@ -99,7 +114,7 @@ def _multiple(exponent: sp.Expr, divisor: sp.Expr) -> sp.Expr | None:
 
 
 def tidy(expression: sp.Expr) -> sp.Expr:
-    """The expression with each base raised to a power once in a product, and `Isoelastic` written out."""
+    """The expression with each base raised to a power once in a product, and the limits written out."""
     if expression.is_Atom:
         return expression
     if isinstance(expression, Isoelastic):
@@ -107,10 +122,25 @@ def tidy(expression: sp.Expr) -> sp.Expr:
         logarithm = sp.Add(*(power * sp.log(factor) for factor, power in _powers(base).items()))
         limit = logarithm + GradientOnly(exponent, logarithm**2 / 2)
         return IfZero(exponent, limit, _product(_powers(base, exponent)) / exponent)
+    if isinstance(expression, Exponential):
+        x, rate = tidy(expression.args[0]), expression.args[1]
+        return IfZero(rate, x + GradientOnly(rate, x**2 / 2), sp.exp(rate * x) / rate)
     expression = expression.func(*map(tidy, expression.args))
     if is_constant(expression) or not (expression.is_Mul or expression.is_Pow):
         return expression
     return _product(_powers(expression))
+
+
+def written_out(expression: sp.Expr) -> sp.Expr:
+    """The expression with the limits written out, and nothing else changed."""
+    if expression.is_Atom:
+        return expression
+    x, *others = arguments = [written_out(each) for each in expression.args]
+    if isinstance(expression, Isoelastic):
+        return IfZero(others[0], sp.log(x), x ** others[0] / others[0])
+    if isinstance(expression, Exponential):
+        return IfZero(others[0], x, sp.exp(others[0] * x) / others[0])
+    return expression.func(*arguments)
 
 
 def _powers(expression: sp.Expr, outer: sp.Expr = sp.S.One) -> dict[sp.Expr, sp.Expr]:

@@ -38,7 +38,7 @@ _PICTURES = ("policy", "choices", "distribution", "profile", "envelope", "stages
 @out_option("Save the solution here; a name that ends in .csv gets the policies of one period.")
 @period_option
 def solve(model: str, changes: Sequence[str], out: Path | None, t: int, **options: Any) -> None:
-    """Solve a model, and report the time, the convergence and the Euler errors."""
+    """Solve a model, and report the time, the convergence, the Euler errors and the verification."""
     solution = open_solution(model, changes, **options)
     click.echo(solution.summary())
     if out:
@@ -51,14 +51,19 @@ def solve(model: str, changes: Sequence[str], out: Path | None, t: int, **option
 @click.command()
 @click.argument("model")
 @click.option("--set", "changes", multiple=True, metavar="NAME=VALUE")
-def check(model: str, changes: Sequence[str]) -> None:
+@click.option("--verify", is_flag=True, help="Also solve the model, and hold the answer against its Bellman lines.")
+def check(model: str, changes: Sequence[str], verify: bool) -> None:
     """Say which method each stage gets and why, and report declared equations that are wrong."""
     loaded = open_model(model, changes)
-    for key, method in plan_for(loaded.structure).methods.items():
+    solution = dx.solve(loaded) if verify else None
+    for key, method in (solution or plan_for(loaded.structure)).methods.items():
         click.echo(f"{key}: {method}")
     findings = dx.check(loaded)
     click.echo("\n".join(map(str, findings)) or "No declared equation disagrees with its Bellman line.")
-    sys.exit(bool(findings))
+    verification = solution.verify() if solution else None
+    if verification:
+        click.echo(str(verification))
+    sys.exit(bool(findings) or (verification is not None and not verification.ok))
 
 
 @click.command("list")

@@ -7,18 +7,31 @@ on parameters alone is computed once for each solve, and what depends on finite 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import reduce
 from typing import Any, NamedTuple
 
 import sympy as sp
 
 from ddsl_xp.backends import Array, Backend
-from ddsl_xp.calculus.algebra import variables_in
-from ddsl_xp.calculus.powers import GradientOnly, IfZero, is_constant, tidy
+from ddsl_xp.calculus.algebra import ROW, variables_in
+from ddsl_xp.calculus.powers import GradientOnly, IfZero, is_constant, tidy, written_out
 from ddsl_xp.errors import ModelError, Where
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.model.symbols import PERIOD, Element, IsNonNegative, IsPositive, IsZero, Larger, Parameter, Step
+
+
+class _Cancels(sp.Function):
+    """`_Cancels(sum, size)` is 1 where a sum is 0 but for the rounding of terms of that total size."""
+
+    nargs = 2
+
+
+class _Defined(sp.Function):
+    """Its argument, or 0 where that is infinite or NaN."""
+
+    nargs = 1
+
 
 _OPERATIONS: dict[object, Callable[..., Array]] = {
     "+": lambda backend, a, b: a + b,
@@ -38,7 +51,8 @@ _OPERATIONS: dict[object, Callable[..., Array]] = {
     Larger: lambda backend, a, b: backend.xp.where(a < b, b, a),
     IsPositive: lambda backend, x: backend.as_real(x > 0),
     IsNonNegative: lambda backend, x: backend.as_real(x >= 0),
-    IsZero: lambda backend, x: backend.as_real(backend.xp.abs(x) <= 16 * backend.eps),
+    _Cancels: lambda backend, x, size: backend.as_real(backend.xp.abs(x) <= 16 * backend.eps * size),
+    _Defined: lambda backend, x: backend.xp.where(backend.xp.isfinite(x), x, 0.0),
     IfZero: lambda backend, test, a, b: backend.xp.where(test == 0, a, b),
     GradientOnly: lambda backend, e, x: backend.multiply(e, backend.xp.where(backend.xp.isfinite(x), x, 0.0)),
 }
@@ -98,7 +112,7 @@ class _Program:
         if self._hoist and is_constant(expression):
             self.constants.append((self._new(expression), expression))
             return self._registers[expression]
-        if expression.is_number and not expression.has(IfZero, Step, Larger, GradientOnly):
+        if expression.is_number and not expression.has(IfZero, Step, Larger, GradientOnly, _Cancels):
             number = float(expression) if expression.is_extended_real else math.nan
             return self._load(expression, lambda scope, _: scope.backend.asarray(number))
         if expression.is_Symbol:
@@ -154,26 +168,59 @@ def _element(backend: Backend, source: tuple, *index: Array) -> Array:
     return xp.where(reduce(xp.logical_and, valid), entry, math.nan)
 
 
-def _guarded(expression: sp.Expr) -> sp.Expr:
-    """With `(x > 0) * sqrt(x)` made 0, not NaN, where the comparison fails."""
-    if expression.is_Atom or not expression.has(Step):
+def _as_meant(expression: sp.Expr, finite: Collection[str]) -> sp.Expr:
+    """With a factor of 0 outweighing one that is infinite or undefined, and equality allowing for rounding.
+
+    So `(x > 0)*sqrt(x)` and `where(test, -inf, x)` are numbers, and so is `z*log(x)` at a weight `z` of 0.
+    """
+    if expression.is_Atom:
         return expression
-    expression = expression.func(*map(_guarded, expression.args))
-    if expression.is_Mul and expression.has(sp.Pow, sp.log, Element):
-        for factor in expression.args:
-            if isinstance(factor, Step) or isinstance(1 - factor, Step):
-                return IfZero(factor, 0, expression)
-    return expression
+    expression = expression.func(*(_as_meant(each, finite) for each in expression.args))
+    if isinstance(expression, IsZero):
+        return _Cancels(
+            expression.args[0], sp.Add(*(sp.Abs(x, evaluate=False) for x in sp.Add.make_args(expression.args[0])))
+        )
+    if not expression.is_Mul:
+        return expression
+    for i, factor in enumerate(expression.args):
+        if isinstance(factor, Step | _Cancels) or isinstance(1 - factor, Step | _Cancels):
+            return IfZero(
+                factor, 0, _as_meant(sp.Mul(*expression.args[:i], *expression.args[i + 1 :]), finite), evaluate=False
+            )
+    singular = [x for x in expression.args if _may_be_infinite(x, finite)]
+    weights = [x for x in expression.args if x not in singular and not x.is_number and not x.is_Pow]
+    if not any(isinstance(x, sp.log) for x in singular):
+        weights = [x for x in weights if _is_weight(x, finite)]
+    return IfZero(sp.Mul(*weights), _Defined(expression), expression) if singular and weights else expression
+
+
+def _is_weight(expression: sp.Expr, finite: Collection[str]) -> bool:
+    """Whether it varies at most with finite states, shocks and the row of a table."""
+    return all(s.name in finite or s.name.endswith("[~]") or s.name.startswith(ROW) for s in variables_in(expression))
+
+
+def _may_be_infinite(factor: sp.Expr, finite: Collection[str]) -> bool:
+    if isinstance(factor, IfZero):
+        return any(_may_be_infinite(x, finite) for part in factor.args[1:] for x in sp.preorder_traversal(part))
+    is_pole = factor.is_Pow and not factor.exp.is_positive
+    return bool(is_pole or isinstance(factor, sp.log)) and not _is_weight(factor, finite)
 
 
 class Formula:
     """Several expressions, evaluated together on arrays that broadcast.
 
-    `finite` gives the set of each finite variable, whose points are positions in that set.
+    `finite` gives the set of each finite variable, whose points are positions in that set. Unless told
+    not to `simplify`, it gathers the powers in each product.
     """
 
-    def __init__(self, expressions: Iterable[sp.Expr], finite: Mapping[str, str], where: Where | None = None) -> None:
-        self._expressions = [_guarded(tidy(sp.S(each))) for each in expressions]
+    def __init__(
+        self,
+        expressions: Iterable[sp.Expr],
+        finite: Mapping[str, str],
+        where: Where | None = None,
+        simplify: bool = True,
+    ) -> None:
+        self._expressions = [_as_meant((tidy if simplify else written_out)(sp.S(each)), finite) for each in expressions]
         self._finite, self._where = finite, where
         self._ages = any(each.has(PERIOD) for each in self._expressions)
         tests = {part.args[0] for each in self._expressions for part in each.atoms(IfZero, GradientOnly)}

@@ -19,6 +19,8 @@ from ddsl_xp.model.symbols import PERIOD
 
 UNSTATED_POINTS = 41
 """The size of the grid of a variable that has two finite bounds and no grid of its own."""
+INSET = 1e-3
+"""How far inside an open end a grid begins, as a share of its first cell."""
 
 
 class Grid:
@@ -46,14 +48,26 @@ class Grid:
 
 
 class Axis:
-    """A variable as an axis. If it `covers`, its grid reaches down to the lower end of its space."""
+    """A variable as an axis. If it `covers`, its grid reaches down to the lower end of its space.
 
-    def __init__(self, variable: Variable, covers: bool = True, name: str | None = None) -> None:
+    With `inside`, no node lies on an open end of that space. `extra` nodes are added to the grid.
+    """
+
+    def __init__(
+        self,
+        variable: Variable,
+        covers: bool = True,
+        name: str | None = None,
+        inside: bool = False,
+        extra: np.ndarray | None = None,
+    ) -> None:
         self.variable, self.name, self._covers = variable, name or variable.symbol.name, covers
         space = variable.space
         self.set = space.key if isinstance(space, FiniteSet) else None
         stated = (space.low, space.high) if isinstance(space, Interval) else (None, None)
         ends = tuple(end if end is not None and is_constant(end) else None for end in stated)
+        self._open = (space.low_open, space.high_open) if inside and isinstance(space, Interval) else (False, False)
+        self._extra = extra
         self._ages = any(end is not None and end.has(PERIOD) for end in ends)
         self._ends = Formula([-math.inf if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]], {})
 
@@ -64,8 +78,21 @@ class Axis:
         return scope.keep((self, scope.t if self._ages else None), lambda: Grid(scope, self._nodes(scope)))
 
     def _nodes(self, scope: Scope) -> FloatArray:
-        backend, xp, variable = scope.backend, scope.backend.xp, self.variable
+        backend, xp = scope.backend, scope.backend.xp
         low, high = (xp.reshape(backend.asarray(end), (-1, 1)) for end in self._ends(scope, scope.members_axis(0)))
+        nodes = self._within(scope, low, high)
+        if self._extra is not None and self._extra.size:
+            extra = backend.expand(backend.asarray(self._extra), (nodes.shape[0], self._extra.size))
+            nodes = xp.sort(xp.concat([nodes, extra], axis=1), axis=1)
+        if not any(self._open):
+            return nodes
+        first, last = nodes[:, :1], nodes[:, -1:]
+        first = xp.where((first <= low) & self._open[0], first + INSET * (nodes[:, 1:2] - first), first)
+        last = xp.where((last >= high) & self._open[1], last - INSET * (last - nodes[:, -2:-1]), last)
+        return xp.concat([first, nodes[:, 1:-1], last], axis=1)
+
+    def _within(self, scope: Scope, low: FloatArray, high: FloatArray) -> FloatArray:
+        backend, xp, variable = scope.backend, scope.backend.xp, self.variable
         if variable.grid is None:
             if not (backend.all_finite(low) and backend.all_finite(high)):
                 raise ModelError(
@@ -119,6 +146,10 @@ class TensorGrid:
             points[axis.name] = position if axis.set else axis.grid(scope).at(points, position)
         return points
 
+    def flat_mesh(self, scope: Scope) -> dict[str, Array]:
+        """Every node, as 1-D arrays."""
+        return {name: scope.backend.flat(x, self.shape(scope)) for name, x in self.mesh(scope).items()}
+
     def coordinates(self, scope: Scope) -> dict[str, np.ndarray]:
         """The values along each axis, on the host: the first member's, in a batch."""
         return {
@@ -131,7 +162,8 @@ class TensorGrid:
     def corners(self, scope: Scope, points: Points, reach: float = 0.0) -> list[Corner]:
         """The nodes around each point, with multilinear weights.
 
-        Beyond the grid the nearest edge has them all, but they extend linearly to `reach` below it.
+        Beyond the grid the nearest edge has them all, but they extend linearly below it, for the share `reach`
+        of its width.
         """
         backend, row = scope.backend, points.get(MEMBER)
         for axis in self.axes:
@@ -141,7 +173,9 @@ class TensorGrid:
         for axis in self.continuous:
             grid = axis.grid(scope)
             cell, width, along = grid.bracket(points, points[axis.name])
-            inside = backend.xp.where(along * width >= -reach, backend.xp.where(along <= 1, along, 1.0), 0.0)
+            inside = backend.xp.where(
+                along * width >= -reach * grid.span, backend.xp.where(along <= 1, along, 1.0), 0.0
+            )
             beyond = (along - inside) * width
             corners = [
                 Corner(

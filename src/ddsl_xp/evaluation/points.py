@@ -7,17 +7,32 @@ from typing import Any
 
 import numpy as np
 
-from ddsl_xp.backends import Array, BoolArray, FloatArray, adopt, joint_shape
+from ddsl_xp.backends import Array, Backend, BoolArray, FloatArray, IndexArray, adopt, joint_shape
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.scope import Points, Scope
-from ddsl_xp.evaluation.transition import position
-from ddsl_xp.model.structure import FiniteSet, Stage, Variable
+from ddsl_xp.evaluation.transition import position, shock_probabilities
+from ddsl_xp.model.structure import FiniteSet, Shock, Stage, Variable
 from ddsl_xp.model.syntax import normal
 
 
 def depth(points: Points) -> int:
     """The number of axes of the points, before which a new axis goes."""
     return max((x.ndim for x in points.values()), default=0)
+
+
+def with_shocks(scope: Scope, shocks: Sequence[Shock], points: Points) -> tuple[dict[str, Array], list[FloatArray]]:
+    """The points with each shock's nodes on a new leading axis, and the probabilities along those axes."""
+    known, weights, ndim = dict(points), [], depth(points) if shocks else 0
+    for i, shock in enumerate(shocks):
+        weights.append(shock_probabilities(scope, shock, points, ndim + i))
+        node = scope.counting(weights[-1].shape[0], ndim + i)
+        known.update({name: nodes.at(points, node) for name, nodes in scope.draws(shock)[1].items()})
+    return known, weights
+
+
+def taken(backend: Backend, points: Points, places: IndexArray) -> dict[str, Array]:
+    """Some of the 1-D points."""
+    return {name: backend.gather(x, places) for name, x in points.items()}
 
 
 def as_points(

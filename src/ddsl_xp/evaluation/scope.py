@@ -50,6 +50,7 @@ class Scope:
     def __init__(self, backend: Backend, members: Sequence[Numbers], batched: bool = False) -> None:
         self.backend, self.members, self.t = backend, members, 0
         self.size = len(members) if batched else None
+        self.refined: Shock | None = None
         self.lengths = members[0].lengths
         self._kept: dict[Hashable, Any] = {}
         distinct = list({id(each): each for each in members}.values())
@@ -59,6 +60,12 @@ class Scope:
         """The same numbers in period `t`."""
         scope = copy.copy(self)
         scope.t = t
+        return scope
+
+    def with_more_nodes(self, shock: Shock) -> Scope:
+        """The same numbers, with a finer quadrature of one shock."""
+        scope = copy.copy(self)
+        scope.refined = shock
         return scope
 
     def without_gradients(self) -> Scope:
@@ -92,6 +99,10 @@ class Scope:
         grid = self.varying(f"the grid of `{key}`", lambda numbers: numbers.grids[key])
         return self.backend.xp.reshape(grid.array, (-1, grid.shape[0]))
 
+    def span(self, key: str) -> float:
+        """The width of the first member's grid."""
+        return self.keep(("span", key), lambda: float(np.ptp(self.backend.to_host(self.members[0].grids[key]))))
+
     def setting(self, name: str) -> float | None:
         """A solver setting, if the model gives it."""
         given = self.members[0].parameters.get(name)
@@ -104,15 +115,17 @@ class Scope:
     def draws(self, shock: Shock) -> tuple[Varying, dict[str, Varying]]:
         """A shock's probabilities, and the nodes of its variables by symbol name."""
 
+        finer = shock is self.refined
+
         def make() -> tuple[Varying, dict[str, Varying]]:
             def nodes(name: str) -> Varying:
-                return self.varying(name, lambda numbers: numbers.draws(shock, self.t).values[name])
+                return self.varying(name, lambda numbers: numbers.draws(shock, self.t, finer).values[name])
 
-            probabilities = self.varying(shock.key, lambda numbers: numbers.draws(shock, self.t).probabilities)
+            probabilities = self.varying(shock.key, lambda numbers: numbers.draws(shock, self.t, finer).probabilities)
             return probabilities, {each.symbol.name: nodes(each.name) for each in shock.variables}
 
         ages = self.keep((shock, "ages"), lambda: self.members[0].draws(shock, self.t).ages)
-        return self.keep((shock, self.t if ages else None), make)
+        return self.keep((shock, self.t if ages else None, finer), make)
 
     def members_axis(self, ndim: int) -> dict[str, Array]:
         """The batch as a leading axis, before `ndim` others. Empty if there is no batch."""

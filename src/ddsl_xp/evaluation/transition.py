@@ -26,6 +26,7 @@ class Transition:
         finite: Mapping[str, str],
         conditions: Sequence[tuple[sp.Expr, bool]] = (),
         chosen: Collection[sp.Symbol] = (),
+        simplify: bool = True,
     ) -> None:
         self.targets = targets
         self.continuous: dict[str, sp.Expr] = {}
@@ -41,7 +42,7 @@ class Transition:
                 self._snapped.append((variable, expression, bool(chosen) and expression.has(*chosen)))
         self._strict = [strict for _, strict in conditions]
         outputs = [*self.continuous.values(), *(e for _, e, _ in self._snapped), *(e for e, _ in conditions)]
-        self._formula = Formula(outputs, finite)
+        self._formula = Formula(outputs, finite, simplify=simplify)
 
     def apply(self, scope: Scope, points: Points) -> tuple[dict[str, Array], list[BoolArray]]:
         """The new points, and masks of those that lie outside their spaces."""

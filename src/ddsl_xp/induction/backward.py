@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.infinite import solve_infinite
+from ddsl_xp.induction.iteration import Report
 from ddsl_xp.induction.period import Period, Tables
 from ddsl_xp.induction.plan import Plan
 from ddsl_xp.kernels.fixed_point import Convergence
 from ddsl_xp.model.structure import Phase
 from ddsl_xp.solvers.egm import Egm
-
-Report = Callable[[int, float], None]
 
 
 def schedule(plan: Plan, scope: Scope) -> Iterator[tuple[int, Phase, bool | None]]:

@@ -10,11 +10,14 @@ from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 from ddsl_xp.backends import Array, FloatArray
+from ddsl_xp.evaluation.grids import TensorGrid
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.induction.plan import Plan
 from ddsl_xp.kernels.blocks import blockwise
 from ddsl_xp.model.structure import Link, Phase, Stage
-from ddsl_xp.solvers.base import GridSolver, Names, Onward, Regularity, Solver, Stored, StoredT, TableT
+from ddsl_xp.solvers.base import GridSolver, Names, Onward, PeriodView, Regularity, Solver, Stored, StoredT, TableT
+
+Steps = Mapping[GridSolver, Callable[[PeriodView], Stored]]
 
 KEPT_NODES = 3_000_000
 """Tables are rebuilt from their states on demand. The most recent stay, up to this many grid nodes in all."""
@@ -56,7 +59,9 @@ class Period:
         self.next = following
         """None in a period that repeats for ever."""
         self.states: dict[GridSolver, Stored] = {}
-        self.diagnosing = False
+        self.diagnosing = self.interpolates = False
+        self.entry_layouts: dict[str, TensorGrid] = {}
+        """The grids on which populations enter, where they differ from the plan's."""
         self._tables, self._token = tables or Tables(), object()
 
     @property
@@ -69,13 +74,13 @@ class Period:
         """The numbers of the grids that households leave onto: next period's, at this period's parameters."""
         return self.scope.at(self.following.scope.t)
 
-    def solve(self) -> Period:
-        """One backward step, from the following period."""
+    def solve(self, steps: Steps | None = None) -> Period:
+        """One backward step, from the following period. `steps` take the place of the solvers' own."""
         assert self.phase is not None
         self.following.prepare()
         for solver in self.plan.order(self.phase):
             self.prepare()
-            self.states[solver] = solver.tabulate(self)
+            self.states[solver] = steps[solver](self) if steps else solver.tabulate(self)
         return self
 
     def afresh(self, scope: Scope) -> Period:
@@ -90,6 +95,17 @@ class Period:
         period.next = following
         return period
 
+    def with_scope(self, scope: Scope) -> Period:
+        """The same solution, read with other nodes for a shock."""
+        period = self.followed_by(self.following)
+        period.scope = scope
+        return period
+
+    def interpolating(self) -> Period:
+        period = copy.copy(self)
+        period.interpolates = True
+        return period
+
     @property
     def regularity(self) -> Regularity:
         return self.plan.regularity
@@ -100,6 +116,9 @@ class Period:
 
     def stored(self, solver: GridSolver[StoredT, Any]) -> StoredT:
         return cast(StoredT, self.states[solver])
+
+    def later(self, solver: GridSolver[StoredT, Any]) -> StoredT | None:
+        return cast("StoredT | None", self.following.states.get(solver))
 
     def table(self, solver: GridSolver[Any, TableT]) -> TableT:
         scope, state = self.scope, self.states[solver]

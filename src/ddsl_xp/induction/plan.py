@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import TypeAlias
 from weakref import WeakKeyDictionary
 
-from ddsl_xp.calculus.regularity import has_jump, has_kink
+from ddsl_xp.calculus.regularity import has_jump, has_kink, has_opening, is_linear
 from ddsl_xp.evaluation.grids import Axis, TensorGrid
 from ddsl_xp.induction.methods import StageSolvers
 from ddsl_xp.model.structure import Phase, Structure, Variable
@@ -15,30 +16,31 @@ from ddsl_xp.solvers.interpolated import StoredEntry
 _PLANS: WeakKeyDictionary[Structure, dict[tuple, Plan]] = WeakKeyDictionary()
 
 
-def plan_for(structure: Structure, unsuitable: Mapping[str, str] | None = None) -> Plan:
-    """The plan, made on first use. `unsuitable` gives the stages that EGM must not take, with the reason."""
-    plans, key = _PLANS.setdefault(structure, {}), tuple(sorted((unsuitable or {}).items()))
+Rejected: TypeAlias = Mapping[str, Mapping[str, str]]
+"""By stage: the methods that have failed at a model's numbers, each with the reason."""
+
+
+def plan_for(structure: Structure, rejected: Rejected | None = None) -> Plan:
+    """The plan, made on first use."""
+    rejected = rejected or {}
+    plans, key = _PLANS.setdefault(structure, {}), tuple((k, *x.items()) for k, x in sorted(rejected.items()))
     if key not in plans:
-        plans[key] = Plan(structure, dict(key))
+        plans[key] = Plan(structure, rejected)
     return plans[key]
 
 
 class Plan:
     """The solvers of a model's stages. It holds no numbers, so every parameter set, age and batch shares it."""
 
-    def __init__(self, structure: Structure, unsuitable: dict[str, str]) -> None:
+    def __init__(self, structure: Structure, rejected: Rejected) -> None:
         self.stages, self.phases, self.demography = structure.stages, structure.phases, structure.demography
-        self.unsuitable = unsuitable
+        self.rejected = rejected
         self._layouts: dict[tuple[Variable, ...], TensorGrid] = {}
-        jumping = next((key for key, stage in self.stages.items() if has_jump(stage, structure)), None)
-        why_not = dict.fromkeys(
-            self.stages if jumping else (), f"a jump in stage `{jumping}` makes values discontinuous"
-        )
-        lowered = {
-            key: StageSolvers(stage, unsuitable.get(key) or why_not.get(key)) for key, stage in self.stages.items()
-        }
+        lowered = {key: StageSolvers(stage, rejected.get(key, {})) for key, stage in self.stages.items()}
         self.methods = {key: "; ".join(each.methods) for key, each in lowered.items()}
         self.decisions = {key: each.decision for key, each in lowered.items()}
+        self.options = {key: each.options for key, each in lowered.items()}
+        """The decision on each branch that the agent can pick, or else the one decision."""
         self.arrivals = {key: each.arrival for key, each in lowered.items()}
         self.solvers = {key: each.tabulating for key, each in lowered.items()}
         self.choices = [solver for each in lowered.values() for solver in each.discrete]
@@ -57,8 +59,14 @@ class Plan:
             v.symbol.name for stage in self.stages.values() for v in stage.variables() if v.space in remembered
         }
         """The variables from which a Markov shock may be drawn. A block of work keeps their axes whole."""
-        kinked = any(has_kink(stage, structure) for stage in self.stages.values())
-        self.regularity = Regularity(bool(self.choices), kinked, jumping is not None)
+        self.is_linear = all(map(is_linear, self.stages.values()))
+        """Whether every Bellman line is linear in the values that follow it."""
+        self.regularity = Regularity(
+            discrete_choices=bool(self.choices),
+            kinks=any(has_kink(stage, structure) for stage in self.stages.values()),
+            jumps=any(has_jump(stage, structure) for stage in self.stages.values()),
+            openings=any(map(has_opening, self.stages.values())),
+        )
 
     def layout(self, variables: Mapping[str, Variable]) -> TensorGrid:
         """The grid on which a population of these variables is held."""

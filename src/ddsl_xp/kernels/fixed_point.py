@@ -79,10 +79,13 @@ def fixed_point(
     report: Callable[[int, float], None] | None = None,
     cautious: bool = True,
     modulus: Callable[[], float] = lambda: 0.0,
+    stalled: Callable[[int], bool] = lambda waited: False,
+    mix: bool = True,
 ) -> tuple[FloatArray, Convergence]:
     """Iterate `step` on a finite 1-D array. `weigh(x)` gives the weights that make errors near `x` relative.
 
-    `step` may refuse a mixed point by returning None. Unless `cautious`, it is known to be stable.
+    `step` may refuse a mixed point by returning None. Unless `cautious`, it is known to be stable. The
+    iteration gives up once `stalled` holds of the number of steps since the error last halved.
 
     A small step proves little when the contraction is slow. So the distance left is taken as the last step times
     the greatest ratio seen between an earlier point's distance from here and its own step, and at least
@@ -95,7 +98,7 @@ def fixed_point(
     moves: list[float] = []
     best, best_at, plain_until, distance, count = math.inf, 0, WARM_UP, math.inf, 0
 
-    least = 0.0
+    least, halved, halved_at = 0.0, math.inf, 0
 
     def size(change: FloatArray) -> float:
         return float(xp.max(xp.abs(change)))
@@ -106,7 +109,7 @@ def fixed_point(
             x, plain_until = image, count + WARM_UP
             mixer.clear()
             continue
-        image, mixing = stepped, count > plain_until
+        image, mixing = stepped, mix and count > plain_until
         if not mixing or count % 25 == 0:
             fresh = weigh(image)
             if not mixing or backend.any(xp.abs(fresh - weights) > 0.5 * weights):
@@ -131,6 +134,10 @@ def fixed_point(
                 return image, Convergence(True, count, distance, tolerance)
         else:
             distance = error
+        if error < halved / 2:
+            halved, halved_at = error, count
+        elif stalled(count - halved_at):
+            break
         if report:
             report(count, error)
         if not mixing:

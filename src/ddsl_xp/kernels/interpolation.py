@@ -55,29 +55,3 @@ def interpolate(x: Any, grid: Any, values: Any) -> FloatArray:
             raise ValueError("the grid falls somewhere; sort it, or use upper_envelope")
         rows = whole_rows(backend, grid)
         return backend.linear(rows.points, values, backend.locate(rows, row, x), x)
-
-
-def rational_hermite(
-    backend: Backend,
-    share: FloatArray,
-    width: FloatArray,
-    values: tuple[FloatArray, FloatArray],
-    slopes: tuple[FloatArray, FloatArray],
-) -> tuple[FloatArray, FloatArray]:
-    """Value and slope at `share` of the way along a cell, from the finite values and slopes at its ends.
-
-    The rational spline of Cai and Judd (2012) keeps a concave or convex shape and never overshoots at a kink.
-    Where the data are neither concave nor convex, it is the straight line.
-    """
-    xp = backend.xp
-    secant = (values[1] - values[0]) / width
-    before, after = slopes[0] - secant, secant - slopes[1]
-    bent = xp.sign(before) * xp.sign(after) > 0
-    before, after = xp.where(bent, before, 1.0), xp.where(bent, after, 1.0)
-    mix = before * share + after * (1 - share)
-    early, late = after * (1 - share) / mix, before * share / mix
-    value = values[0] + share * width * (secant + xp.where(bent, before * early, 0.0))
-    curved = secant + before * early * early - after * late * late
-    straight = backend.clip(secant, xp.minimum(*slopes), xp.maximum(*slopes))
-    slope = xp.where(share <= 0, slopes[0], xp.where(share >= 1, slopes[1], xp.where(bent, curved, straight)))
-    return value, slope

@@ -1,67 +1,225 @@
-"""Maxima of many functions of one variable at once, by a scan and then refinement."""
+"""Maxima of many functions of one variable at once: a scan, then refinement of the cells that may hold a peak."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
-import numpy as np
+from ddsl_xp.backends import Backend, BoolArray, FloatArray, IndexArray
+from ddsl_xp.kernels.cells import Cells, Sample, margin
 
-from ddsl_xp.backends import Backend, FloatArray, IndexArray, joint_shape
-from ddsl_xp.kernels.roots import falling_root
+Objective: TypeAlias = Callable[[IndexArray | None, FloatArray], Sample]
+"""(functions, x) → their values and slopes. `functions` has shape (m,), or is None for all of them.
 
-ZOOM_POINTS = 9
-"""Each zoom scans this many points of a bracket, and keeps a quarter of it."""
+`x` has shape (m,) or (points, m).
+"""
+
+FEWEST_PARTS, MOST_PARTS = 8, 128
+INTERPOLATION_STEPS = 10
+"""A slope that has no root after so many steps jumps through zero, and is narrowed by zooming."""
+
+
+class Care(NamedTuple):
+    peaks: int
+    """How many cells of the scan are refined."""
+    zooms: int
+    """How often such a cell is scanned again before its slope is trusted, since it may hold several peaks."""
+    jumps: bool
+    """Whether the functions may be discontinuous."""
+    cheap_points: int
+    """Up to so many points cost little more to value than one does, so few cells are cut into many parts."""
 
 
 def maximise(
     backend: Backend,
-    value: Callable[[FloatArray], FloatArray],
-    value_and_slope: Callable[[FloatArray], list[FloatArray]],
-    low: FloatArray,
-    high: FloatArray,
-    scan_points: int,
-    peaks: int = 1,
-    zooms: int = 0,
-) -> FloatArray:
-    """Where each function is greatest on [low, high]. The functions must accept new leading axes.
+    objective: Objective,
+    scan: FloatArray,
+    handicap: FloatArray,
+    resolution: FloatArray,
+    care: Care,
+) -> tuple[FloatArray, FloatArray, BoolArray]:
+    """Where each function is greatest, its value there, and whether its slope has a root there.
 
-    The `peaks` best local maxima of an even scan are each narrowed by `zooms` finer scans, and then by a root of
-    the slope. A maximum on a bound is that bound exactly. No gradient is recorded.
+    `scan` has shape (points, functions), and rises along its first axis. Each of its points competes with its value
+    lowered by the share `handicap`. No cell narrower than the `resolution` is refined.
+    The results have shape (functions,), and no gradient.
     """
-    xp = backend.xp
+    xp, count = backend.xp, scan.shape[1]
 
-    def scan(start: FloatArray, end: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
-        share = xp.reshape(backend.asarray(np.linspace(0, 1, count)), (count,) + (1,) * start.ndim)
-        tried = xp.where(share == 1, end, start + (end - start) * share)
-        values = value(tried)
-        shape = joint_shape(tried, values)
-        return backend.expand(tried, shape), backend.expand(xp.where(xp.isnan(values), -math.inf, values), shape)
+    # 1. Value each function along its scan.
+    scanned = objective(None, scan)
 
-    def around(tried: FloatArray, best: IndexArray) -> list[FloatArray]:
-        return [xp.take_along_axis(tried, backend.clip(best + i, 0, tried.shape[0] - 1), axis=0) for i in (-1, 0, 1)]
+    # 2. Keep the few cells whose tangents promise most, if that is more than the best point so far.
+    cells = Cells.between(scanned)
+    promise = _promise(backend, cells, care.jumps)
+    best_scanned = xp.max(scanned.value, axis=0)
+    promising = (promise > -math.inf) & (cells.right.x - cells.left.x > resolution)
+    promising = promising & (promise >= best_scanned - _doubt(backend, best_scanned))
+    if backend.any(xp.count_nonzero(promising, axis=0) > care.peaks):
+        rank = xp.argsort(xp.argsort(-promise, axis=0, stable=True), axis=0)
+        promising = promising & (rank < care.peaks)
+    kept = backend.positions(promising)
 
-    with backend.gradients(False):
-        tried, values = scan(low, high, scan_points)
-        if peaks == 1:
-            best = backend.best(values)[1][None, ...]
-        else:
-            edge = xp.full_like(values[:1, ...], -math.inf)
-            is_peak = (values >= xp.concat([edge, values[:-1, ...]])) & (values > xp.concat([values[1:, ...], edge]))
-            best = xp.argsort(xp.where(is_peak, -values, math.inf), axis=0, stable=True)[:peaks, ...]
-        (start, middle, end), height = around(tried, best), xp.take_along_axis(values, best, axis=0)
-        for _ in range(zooms):
-            tried, values = scan(start, end, ZOOM_POINTS)
-            height, best = backend.best(values)
-            start, middle, end = (each[0, ...] for each in around(tried, best[None, ...]))
+    # 3. Refine them, to a root of the slope or to the edge of a cliff.
+    penalty = xp.where(xp.isfinite(scanned.value), handicap * xp.abs(scanned.value), 0.0)
+    top, winner = backend.best(scanned.value - penalty)
+    best = scanned.taken(backend, winner * count + backend.arange(count))
+    if not kept.shape[0]:
+        return best.x, best.value, best.slope == 0
+    function = kept % count
+    cells = Cells(scanned.taken(backend, kept), scanned.taken(backend, kept + count))
+    place, is_root = _refine(backend, objective, function, cells, care)
+    value = objective(function, place).value
 
-        def slope(x: FloatArray) -> FloatArray:
-            level, rise = value_and_slope(x)
-            return xp.where(level > -math.inf, rise, xp.sign(middle - x) * math.inf)
+    # 4. Compare by value. Of equal peaks the lowest wins.
+    highest = backend.gather(backend.scatter_max(function, value, count), function)
+    order = xp.where(
+        (value == highest) & (value > backend.gather(top, function)), -backend.as_real(kept // count), -math.inf
+    )
+    winners = backend.positions(
+        (order > -math.inf) & (order == backend.gather(backend.scatter_max(function, order, count), function))
+    )
+    owner = backend.gather(function, winners)
+    stationary = backend.put(backend.as_real(best.slope == 0), owner, backend.gather(backend.as_real(is_root), winners))
+    x, value = (
+        backend.put(old, owner, backend.gather(new, winners)) for old, new in ((best.x, place), (best.value, value))
+    )
+    return x, value, stationary > 0
 
-        root = falling_root(backend, slope, start, end, 1e3 * backend.eps * (xp.abs(middle) + end - start))
-        refined = value(root)
-        # The slope can mislead at a jump, where the scan's own best point stands.
-        kept = refined >= height - math.sqrt(backend.eps) * xp.abs(height)
-        winner = backend.best(xp.where(kept, refined, height))[1]
-        return xp.take_along_axis(xp.where(kept, root, middle), winner[None, ...], axis=0)[0, ...]
+
+def _doubt(backend: Backend, value: FloatArray) -> FloatArray:
+    """By how much interpolated values may disagree with the slopes that go with them."""
+    return math.sqrt(backend.eps) * backend.xp.where(backend.xp.isfinite(value), backend.xp.abs(value), 0.0)
+
+
+def _is_peak(cells: Cells) -> BoolArray:
+    """Whether the function is feasible at both ends of each cell, and rises into it from both."""
+    left, right = cells
+    return (left.value > -math.inf) & (right.value > -math.inf) & (left.slope > 0) & (right.slope < 0)
+
+
+def _promise(backend: Backend, cells: Cells, jumps: bool) -> FloatArray:
+    """The most that the tangents at its ends allow inside each cell, or -inf if they show no maximum there."""
+    xp, (left, right) = backend.xp, cells
+    width, rise = right.x - left.x, right.value - left.value
+    from_left, from_right = left.value + left.slope * width, right.value - right.slope * width
+    share = (from_right - left.value) / ((left.slope - right.slope) * width)
+    meeting = xp.where(
+        left.slope < -right.slope,
+        left.value + left.slope * width * share,
+        right.value - right.slope * width * (1 - share),
+    )
+    at_peak = xp.where((share >= 0) & (share <= 1), meeting, xp.maximum(from_left, from_right))
+
+    # A function that rises into a cell, but gains less across it than either slope implies, has a cliff in it.
+    noise = 64 * backend.eps * xp.abs(xp.maximum(left.value, right.value))
+    least = xp.minimum(xp.abs(left.slope), xp.abs(right.slope)) * width * 0.9 if jumps else 0.0
+    least = xp.where(xp.isfinite(rise), least - noise, 0.0)
+    promise = xp.where((left.slope > 0) & (rise < least), from_left, -math.inf)
+    promise = xp.where((right.slope < 0) & (-rise < least) & (right.value > -math.inf), from_right, promise)
+    promise = xp.where(_is_peak(cells), at_peak, promise)
+    return xp.where((width > 0) & ~xp.isnan(promise), promise, -math.inf)
+
+
+def _refine(
+    backend: Backend, objective: Objective, function: IndexArray, cells: Cells, care: Care
+) -> tuple[FloatArray, BoolArray]:
+    """The best place in each cell, and whether it is a root of the slope. All arrays are 1-D."""
+    xp, gather = backend.xp, backend.gather
+    tolerance = margin(backend) * xp.maximum(xp.abs(cells.left.x), xp.abs(cells.right.x))
+    cells = _zoom(backend, objective, function, cells, tolerance, care)
+    width = cells.right.x - cells.left.x
+    # The edge of a cliff is kept at a distance, so that rounding never takes the choice over it.
+    retreat = xp.where(cells.left.value >= cells.right.value, -tolerance, tolerance)
+    place = cells.higher_end(backend) + xp.where(width > 0, retreat, 0.0)
+    is_root = xp.zeros_like(place)
+    peaked = backend.positions(_is_peak(cells) & (width > tolerance))
+    if peaked.shape[0]:
+        arguments = gather(function, peaked), cells.taken(backend, peaked), gather(tolerance, peaked)
+        roots, found = _root_of_slope(backend, objective, *arguments)
+        place, is_root = backend.put(place, peaked, roots), backend.put(is_root, peaked, found)
+    return place, is_root > 0
+
+
+def _zoom(
+    backend: Backend,
+    objective: Objective,
+    function: IndexArray,
+    cells: Cells,
+    tolerance: FloatArray,
+    care: Care,
+) -> Cells:
+    """Each cell narrowed until it brackets a root of the slope or is within the tolerance.
+
+    For the first `care.zooms` rounds, a root is no reason to stop.
+    """
+    xp, rounds = backend.xp, 0
+    while True:
+        wide = cells.right.x - cells.left.x > tolerance
+        active = backend.positions(wide if rounds < care.zooms else wide & ~_is_peak(cells))
+        if not active.shape[0]:
+            return cells
+        own, count = (
+            backend.gather(function, active),
+            min(max(care.cheap_points // active.shape[0], FEWEST_PARTS), MOST_PARTS),
+        )
+        parts = cells.taken(backend, active).divided(backend, partial(objective, own), count)
+        top, best = backend.best(_promise(backend, parts, care.jumps))
+        chosen = parts.taken(backend, best * active.shape[0] + backend.arange(active.shape[0]))
+        # A cell that turns out to promise nothing is closed.
+        closed = chosen.right._replace(x=xp.where(top > -math.inf, chosen.right.x, chosen.left.x))
+        cells, rounds = cells.replaced(backend, active, Cells(chosen.left, closed)), rounds + 1
+
+
+def _root_of_slope(
+    backend: Backend, objective: Objective, function: IndexArray, cells: Cells, tolerance: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Where each slope changes sign, and 1 if it passes through zero there rather than jumps.
+
+    It takes inverse quadratic interpolation where that is safe, and bisection elsewhere (Chandrupatla, 1997).
+    """
+    xp, gather = backend.xp, backend.gather
+    roots, active = cells.higher_end(backend), backend.arange(function.shape[0])
+    new, at_new, far, at_far = cells.left.x, cells.left.slope, cells.right.x, cells.right.slope
+    share = at_new / (at_new - at_far)
+    share = xp.where((share > 0.02) & (share < 0.98), share, xp.where(xp.isfinite(share), 0.25 + share / 2, 0.5))
+    for _ in range(INTERPOLATION_STEPS):
+        x = new + share * (far - new)
+        slope = objective(function, x).slope
+        same_side = (slope > 0) == (at_new > 0)
+        old, at_old = xp.where(same_side, new, far), xp.where(same_side, at_new, at_far)
+        far, at_far = xp.where(same_side, far, new), xp.where(same_side, at_far, at_new)
+        new, at_new = x, slope
+        run, rise = (new - far) / (old - far), (at_new - at_far) / (at_old - at_far)
+        safe = (rise * rise < run) & ((1 - rise) * (1 - rise) < 1 - run)
+        share = at_new / (at_far - at_new) * at_old / (at_far - at_old)
+        share = share + (old - new) / (far - new) * at_new / (at_old - at_new) * at_far / (at_old - at_far)
+        share = xp.where(at_new == 0, 0.0, xp.where(safe, share, 0.5))
+        # Convergence is faster than linear, so the last step is much longer than the error that it leaves.
+        step = share * (far - new)
+        roots = backend.put(roots, active, new + step)
+        going = backend.positions(xp.abs(step) > xp.where(safe, 100 * tolerance, tolerance))
+        if not going.shape[0]:
+            return roots, xp.ones_like(roots)
+        if going.shape[0] < active.shape[0]:
+            active, function = gather(active, going), gather(function, going)
+            kept = (gather(each, going) for each in (tolerance, share, new, at_new, far, at_far))
+            tolerance, share, new, at_new, far, at_far = kept
+    roots = backend.put(roots, active, _sign_change(backend, objective, function, new, far, tolerance))
+    return roots, backend.put(xp.ones_like(roots), active, xp.zeros_like(new))
+
+
+def _sign_change(
+    backend: Backend, objective: Objective, function: IndexArray, a: FloatArray, b: FloatArray, tolerance: FloatArray
+) -> FloatArray:
+    """Where the slope, which is positive at the lower of `a` and `b`, first stops being so."""
+    xp, parts = backend.xp, 32
+    low, width = xp.minimum(a, b), xp.abs(b - a)
+    steps = backend.as_real(backend.arange(parts))[:, None] + 1
+    while backend.any(width > tolerance):
+        width = width / parts
+        rising = (objective(function, low + width * steps).slope > 0) & (steps < parts)
+        low = low + width * backend.as_real(xp.argmin(backend.as_real(rising), axis=0))
+    return low + width / 2

@@ -89,7 +89,7 @@ class Numbers:
         self._recipe, self.backend = recipe, backend
         self._values: dict[str, Any] = {name: adopt(backend, value) for name, value in overrides.items()}
         self._held = 0
-        self._draws: dict[tuple[Shock, int], Draws] = {}
+        self._draws: dict[tuple[Shock, int, bool], Draws] = {}
         self.calculator = calculator = Calculator(backend, self._lookup)
         for name in (each for each in recipe.order if each not in overrides):
             self._values[name] = self._hold(calculator.value(recipe.entries[name]), recipe.entries[name].where)
@@ -178,22 +178,34 @@ class Numbers:
             return f"the setting `{line.tree.value}`"
         return f"its {end}" + (f" ({line.where})" if line else "")
 
-    def draws(self, shock: Shock, t: int) -> Draws:
+    def can_refine(self, shock: Shock, t: int) -> bool:
+        """Whether the shock's nodes stand in for a continuous distribution, and are few."""
+        is_quadrature = self._recipe.distributions[shock].kind in ("Normal", "LogNormal")
+        return (
+            is_quadrature
+            and len(shock.variables) <= 2
+            and self.draws(shock, t).probabilities.shape[0] <= MAX_NODES // 3
+        )
+
+    def draws(self, shock: Shock, t: int, finer: bool = False) -> Draws:
+        """With `finer`, a quadrature has several times its nodes."""
         distribution = self._recipe.distributions[shock]
         ages = any("t" in line.tree.names() for line in distribution.arguments)
-        key = shock, t if ages else 0
+        key = shock, t if ages else 0, finer
         if key not in self._draws:
             now = Calculator(self.backend, lambda name: self.backend.asarray(t) if name == "t" else self._lookup(name))
             try:
                 with self.backend.gradients(True):
-                    self._draws[key] = Draws(*self._nodes(shock, distribution, now), ages)
+                    self._draws[key] = Draws(*self._nodes(shock, distribution, now, finer), ages)
             except ModelError as error:
                 period = f" in period {t}" * ages
                 where = Where(error.file, error.line) if error.file and error.line else shock.where
                 raise ModelError(f"the shock `{shock.key}`{period}: {error.cause}", where) from None
         return self._draws[key]
 
-    def _nodes(self, shock: Shock, distribution: Distribution, now: Calculator) -> tuple[dict[str, Array], FloatArray]:
+    def _nodes(
+        self, shock: Shock, distribution: Distribution, now: Calculator, finer: bool
+    ) -> tuple[dict[str, Array], FloatArray]:
         backend, variable, arguments = self.backend, shock.variables[0], distribution.arguments
         if distribution.kind == "DiscreteMarkov":
             return self._markov(shock, arguments, now)
@@ -213,6 +225,8 @@ class Numbers:
             n = each if each**distribution.joint_nodes == n else n
             if n > MAX_NODES:
                 raise ModelError(f"a variable may have at most {MAX_NODES} nodes, not {n}", distribution.nodes.where)
+        if finer:
+            n = min(n * (6 if len(shock.variables) == 1 else 3), MAX_NODES)
         (mean, spread), size = map(now.array, arguments), len(shock.variables)
         if not (backend.all_finite(mean) and backend.all_finite(spread)):
             raise ModelError("its arguments must be finite")

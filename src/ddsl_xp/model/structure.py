@@ -17,8 +17,8 @@ from ddsl_xp.errors import Where
 class Interval:
     """A continuous space. A missing end is infinite.
 
-    The ends are in parameters and `t`. Those of a control or a poststate may also use the stage's states,
-    and those of a poststate its controls and the branch's other poststates.
+    The ends are in parameters and `t`. Those of a control or a poststate may also use the stage's states and its
+    other controls, and those of a poststate the branch's other poststates.
     """
 
     low: sp.Expr | None = None
@@ -74,6 +74,8 @@ class Branch:
     where: Where
     probability: sp.Expr | None = None
     """Where nature picks the branch, its probability, in states, controls and the decision's shocks."""
+    picked: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+    """Where the agent picks it: the control that does so, with its value on this branch."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from ddsl_xp.backends import FloatArray, joint_shape
 from ddsl_xp.evaluation.grids import TensorGrid
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.induction.period import Period
+from ddsl_xp.population.cliffs import entry_layout
 from ddsl_xp.population.demography import newborn_stage, newborns
 from ddsl_xp.population.push_forward import Lottery, PushForward
 
@@ -43,8 +44,7 @@ class Grids:
 
 def entry_grids(period: Period, scope: Scope | None = None) -> Grids:
     assert period.phase is not None
-    plan = period.plan
-    return Grids(scope or period.scope, {key: plan.layout(plan.stages[key].prestates) for key in period.phase.entries})
+    return Grids(scope or period.scope, {key: entry_layout(period, key) for key in period.phase.entries})
 
 
 def newborn_mass(period: Period, grids: Grids) -> FloatArray | None:

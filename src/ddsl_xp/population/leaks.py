@@ -29,8 +29,9 @@ class Leaks:
                 now[key] = now.get(key, 0.0) + float(backend.to_host(backend.xp.sum(held)))
 
         for variable, gap, distribution in push.overflows:
-            add(("max", variable.grid or variable.name), gap > 1e-9, distribution)
-            add(("min", variable.grid or variable.name), gap < -1e-6, distribution)
+            span = population.period.scope.span(variable.grid) if variable.grid else 1.0
+            add(("max", variable.grid or variable.name), gap > 1e-10 * span, distribution)
+            add(("min", variable.grid or variable.name), gap < -1e-7 * span, distribution)
         for record in push.records:
             if FEASIBLE in record.points:
                 add(("feasible", record.stage), ~record.points[FEASIBLE], record.distribution)
@@ -51,7 +52,7 @@ class Leaks:
                     f"{share:.3%} of the population is held at the {side} of the grid of `{name}`; {verb} {setting}"
                 )
         hard = [x.stage.key for x in period.plan.choices if x.is_hard(period.scope, every_member=False)]
-        if population.tracking and (hard or period.regularity.kinks):
+        if population.tracking and (hard or period.regularity.kinks or period.regularity.may_jump):
             cause = f"the discrete choice of `{hard[0]}`; give it `taste_shocks`" if hard else "jumps in a policy"
             messages.append(f"gradients of this population omit the households who cross the threshold of {cause}")
         for message in messages:

@@ -19,6 +19,7 @@ from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.contraction import contract
 from ddsl_xp.model.structure import Stage, Variable
+from ddsl_xp.population.cliffs import entry_layout
 from ddsl_xp.population.demography import survival
 
 
@@ -98,7 +99,8 @@ class PushForward:
     number `i` has the shape `shapes[i]`, to which its points broadcast.
 
     With `only`, households stop at the end of that stage, on its branches' grids; otherwise at the next period's
-    entries, with the grids of `onto` if it is given. `reach` is that of `TensorGrid.corners`: it makes masses
+    entries, with the numbers of `onto` and the `layouts` if they are given.
+    `reach` is that of `TensorGrid.corners`: it makes masses
     negative, and serves derivatives alone.
     """
 
@@ -109,7 +111,9 @@ class PushForward:
         only: str | None = None,
         onto: Scope | None = None,
         reach: float = 0.0,
+        layouts: Mapping[str, TensorGrid] | None = None,
     ) -> None:
+        self._layouts = layouts
         self._onto, self._reach = onto or period.onward, reach
         self.period, self.backend, self._only = period, period.scope.backend, only
         self.shapes: list[Shape] = [joint_shape(*points.values()) for _, points in starts]
@@ -170,7 +174,7 @@ class PushForward:
         flow = Flow(self._settled(points, flow))
         self.leaving.append(Record(stage, "arrival", points, flow.distribution))
         if period.following.phase is not None:
-            layout = period.plan.layout(period.plan.stages[stage].prestates)
+            layout = self._layouts[stage] if self._layouts else entry_layout(period.following, stage)
             self.exits.append((stage, self.regrid(self._onto, points, flow, layout)[1].distribution))
 
     def run(self, masses: Sequence[FloatArray]) -> list[FloatArray]:

@@ -251,7 +251,10 @@ class StageReader:
         name = min(self.value_names)
         prestates = self._variables(self.symbols.get("prestates") or self._part(self.symbols, "prestate"), "<", {})
         states = self._variables(self._part(self.symbols, "states"), "", {})
-        controls = self._variables(self._part(self.symbols, "controls"), "", _known(states, ""))
+        chosen: Known = {
+            (name, ""): variable(name) for name in self._part(self.symbols, "controls").entries("`controls`")
+        }
+        controls = self._variables(self._part(self.symbols, "controls"), "", {**chosen, **_known(states, "")})
         for clash in controls.keys() & {*states, *self.shock_variables}:
             raise ModelError(f"`{clash}` is both a control and a state or a shock", controls[clash].where)
         self._name_labels([*prestates.values(), *states.values(), *controls.values(), *self.shock_variables.values()])
@@ -377,7 +380,11 @@ class StageReader:
             picked = {label: {variable(picker): sp.Integer(members.index(label))} for label in labels}
             objectives = [objectives[order.index(label)].xreplace(picked[label]) for label in labels]
             branches = {
-                label: replace(branch, transition={n: x.xreplace(picked[label]) for n, x in branch.transition.items()})
+                label: replace(
+                    branch,
+                    transition={n: x.xreplace(picked[label]) for n, x in branch.transition.items()},
+                    picked=picked[label],
+                )
                 for label, branch in branches.items()
             }
             return replace(

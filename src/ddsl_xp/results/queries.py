@@ -20,7 +20,6 @@ from ddsl_xp.model.structure import FiniteSet, Interval, Stage, Variable
 from ddsl_xp.solvers.base import FEASIBLE, Solver
 from ddsl_xp.solvers.discrete import DiscreteChoice
 from ddsl_xp.solvers.extrapolation import watching_grids
-from ddsl_xp.solvers.search import Search
 
 
 def _answer(
@@ -37,10 +36,7 @@ def _answer(
 
     with backend.quiet():
         period.prepare()
-        searching = max(
-            (x.effort(period)[0] for x in period.plan.solvers[node.stage.key] if isinstance(x, Search)), default=1
-        )
-        results = period.blockwise(watched if warn else function, points, node.fan_out(period) * searching)
+        results = period.blockwise(watched if warn else function, points, node.fan_out(period))
     for name in sorted(beyond):
         message = f"this result rests on extrapolation above the grid of `{name}`; raise that grid's max"
         warnings.warn(message, ModelWarning, stacklevel=4)

@@ -14,6 +14,7 @@ from typing_extensions import override
 from ddsl_xp.backends import Array
 from ddsl_xp.errors import suggestion
 from ddsl_xp.induction.solved import SolvedPeriods
+from ddsl_xp.induction.verification import Verification, verify
 from ddsl_xp.kernels.fixed_point import Convergence
 from ddsl_xp.model.model import Model
 from ddsl_xp.model.syntax import normal
@@ -45,7 +46,8 @@ class Solution:
     """Made by `solve` or `load_solution`.
 
     `model`, `seconds` and `convergence` (None for a finite horizon) describe the solve; `batch` holds its
-    parameter sets, if any; `methods` says how each stage was solved.
+    parameter sets, if any; `methods` says how each stage was solved; `verification` is the
+    result of the quick verification, if `solve` made one.
     """
 
     def __init__(
@@ -55,7 +57,9 @@ class Solution:
         periods: SolvedPeriods,
         convergence: Convergence | None,
         seconds: float,
+        verification: Verification | None = None,
     ) -> None:
+        self.verification = verification
         self.model, self.batch, self.convergence, self.seconds = model, batch, convergence, seconds
         self.periods, first = periods, periods.first
         self.backend, self.device = first.scope.backend.name, first.scope.backend.device
@@ -108,12 +112,20 @@ class Solution:
                     )
         return errors
 
+    def verify(self) -> Verification:
+        """Hold the policies and values against the Bellman lines as they are written, at a sample of states.
+
+        The result has `ok`, and as text gives each problem's stage, period, state, size and remedy. It takes more
+        periods and states than the quick verification of `solve`.
+        """
+        return verify(self.periods)
+
     def summary(self) -> str:
-        """The time, the convergence and the Euler errors."""
+        """The time, the convergence, the Euler errors and the verification."""
         lines = [repr(self)[1:-1], *([f"Infinite horizon: {self.convergence}"] if self.convergence else [])]
         t = min(self.periods.kept)
         errors = [f"Euler errors of {key}, period {t}: {x}" for key, x in self.euler_errors(t).items()]
-        return "\n".join([*lines, *errors])
+        return "\n".join([*lines, *errors, str(self.verification or "Not verified; call `verify()`")])
 
     def to_xarray(self, stage: str, t: int | None = 0, **points: Any) -> xarray.Dataset:
         """A stage's policies and decision value on its states' grids, or on `points`. `t=None` gives every period."""
@@ -122,7 +134,6 @@ class Solution:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the solution and its model to one file, for `load_solution`."""
-
         write_solution(Saved(self.model, self.batch, self.periods, self.convergence, self.seconds), path)
 
     @override
@@ -134,7 +145,8 @@ class Solution:
 
     def _repr_html_(self) -> str:
         rows = "".join(f"<tr><th>{html.escape(k)}</th><td>{html.escape(x)}</td></tr>" for k, x in self.methods.items())
-        return f"<b>{html.escape(repr(self)[1:-1])}</b><p>{self.convergence or ''}</p><table>{rows}</table>"
+        notes = "".join(f"<p>{html.escape(str(x))}</p>" for x in (self.convergence, self.verification) if x)
+        return f"<b>{html.escape(repr(self)[1:-1])}</b>{notes}<table>{rows}</table>"
 
 
 def load_solution(

@@ -4,26 +4,31 @@ from __future__ import annotations
 
 import json
 import os
+import warnings
 import zipfile
 import zlib
+from collections.abc import Collection
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddsl_xp.backends import get_backend, to_host
-from ddsl_xp.errors import ModelError
-from ddsl_xp.evaluation.scope import scope_for
+from ddsl_xp.backends import Backend, get_backend, to_host
+from ddsl_xp.errors import ModelError, ModelWarning
+from ddsl_xp.evaluation.scope import Scope, scope_for
 from ddsl_xp.induction.backward import schedule
+from ddsl_xp.induction.methods import ANY_EGM
 from ddsl_xp.induction.period import Period, Tables
-from ddsl_xp.induction.plan import plan_for
+from ddsl_xp.induction.plan import Plan, plan_for
+from ddsl_xp.induction.safeguard import solve_safely
 from ddsl_xp.induction.solved import SolvedPeriods
 from ddsl_xp.kernels.fixed_point import Convergence
 from ddsl_xp.model.model import Model
 from ddsl_xp.reading.loading import from_document, to_document
 from ddsl_xp.results.atomic import replacing
+from ddsl_xp.solvers.base import UnsuitableError
 
-KIND, VERSION = "ddsl-xp solution", 1
+KIND, VERSION = "ddsl-xp solution", 2
 
 
 class Saved(NamedTuple):
@@ -45,7 +50,7 @@ def write_solution(solution: Saved, path: str | os.PathLike) -> None:
         "model": to_document(solution.model),
         "batch": {name: to_host(list(x) if isinstance(x, range) else x).tolist() for name, x in solution.batch.items()},
         "dtype": solution.periods.scope.backend.precision,
-        "searched": solution.periods.plan.unsuitable,
+        "rejected": solution.periods.plan.rejected,
         "kept": sorted(solution.periods.kept),
         "convergence": solution.convergence and asdict(solution.convergence),
         "seconds": solution.seconds,
@@ -76,14 +81,29 @@ def read_solution(path: str | os.PathLike, backend: str, device: Any, dtype: Any
         raise ModelError(f"{path} is not a saved solution, or is truncated or damaged: {error}") from error
 
 
-def _restore(archive: zipfile.ZipFile, manifest: dict[str, Any], backend: Any) -> Saved:
+def _restore(archive: zipfile.ZipFile, manifest: dict[str, Any], backend: Backend) -> Saved:
     model = from_document(manifest["model"])
-    plan, scope, tables = (
-        plan_for(model.structure, manifest["searched"]),
-        scope_for(model, backend, manifest["batch"]),
-        Tables(),
-    )
-    following, periods, names = Period(plan, scope.at(model.horizon or 0)), {}, archive.namelist()
+    scope = scope_for(model, backend, manifest["batch"])
+    convergence = manifest["convergence"] and Convergence(**manifest["convergence"])
+    if manifest["version"] > 1:
+        periods = _read_periods(archive, plan_for(model.structure, manifest["rejected"]), scope, manifest["kept"])
+        return Saved(model, manifest["batch"], periods, convergence, manifest["seconds"])
+    rejected = {stage: {ANY_EGM: reason} for stage, reason in manifest["searched"].items()}
+    try:
+        periods = _read_periods(archive, plan_for(model.structure, rejected), scope, manifest["kept"])
+        periods.first.prepare()
+    except (KeyError, UnsuitableError):
+        message = "this solution was saved with methods that its model no longer gets, so it is solved again"
+        warnings.warn(message, ModelWarning, stacklevel=4)
+        with backend.quiet():
+            periods, convergence, _ = solve_safely(model.structure, scope, manifest["kept"])
+    return Saved(model, manifest["batch"], periods, convergence, manifest["seconds"])
+
+
+def _read_periods(archive: zipfile.ZipFile, plan: Plan, scope: Scope, kept: Collection[int]) -> SolvedPeriods:
+    """It raises `KeyError` if the archive's tables are not those of the plan."""
+    tables, end = Tables(), sum(length or 0 for length in scope.lengths)
+    following, periods, names = Period(plan, scope.at(end)), {}, archive.namelist()
     for t, phase, last in schedule(plan, scope):
         period = Period(
             plan,
@@ -93,16 +113,15 @@ def _restore(archive: zipfile.ZipFile, manifest: dict[str, Any], backend: Any) -
             None if last is None else following,
             tables,
         )
-        if t in manifest["kept"] or t - 1 in manifest["kept"]:
+        if t in kept or t - 1 in kept:
             for node in plan.order(phase):
                 folder = f"{t}/{plan.label(node)}/"
                 own = [name for name in names if name.startswith(folder)]
                 if f"{folder}value.npy" not in own:
                     raise KeyError(f"{folder}value.npy")
-                arrays = {name[len(folder) : -4]: backend.asarray(np.load(archive.open(name))) for name in own}
-                period.states[node] = node.restore(arrays)
-        if t in manifest["kept"]:
+                arrays = {name[len(folder) : -4]: scope.backend.asarray(np.load(archive.open(name))) for name in own}
+                period.states[node] = node.restore(period.scope, arrays)
+        if t in kept:
             periods[t] = period
         following = period
-    convergence = manifest["convergence"] and Convergence(**manifest["convergence"])
-    return Saved(model, manifest["batch"], SolvedPeriods(periods), convergence, manifest["seconds"])
+    return SolvedPeriods(periods)

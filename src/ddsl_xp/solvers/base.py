@@ -16,7 +16,11 @@ Names: TypeAlias = tuple[str, ...]
 
 FEASIBLE = "feasible[?]"
 CONSTRAINED = "constrained[?]"
-"""Masks that a choice reports beside its controls."""
+DOUBTFUL = "doubtful[?]"
+"""Masks that a choice reports beside its controls. The last marks an interpolated control that may be far off."""
+
+WRITTEN_JUMP = 0.02
+"""Where the equations have a jump, one smaller than this share of a cell's rise is within the grid's own error."""
 
 
 class Regularity(NamedTuple):
@@ -25,6 +29,20 @@ class Regularity(NamedTuple):
     discrete_choices: bool
     kinks: bool
     jumps: bool
+    openings: bool
+    """Options that are open only at some levels of a continuous state."""
+
+    @property
+    def may_jump(self) -> bool:
+        return self.jumps or self.openings
+
+    @property
+    def smallest_jump(self) -> float:
+        """That is sought, as a share of what the slope adds across a cell.
+
+        Discrete choices leave many close kinks, which look like small jumps, so theirs must be larger.
+        """
+        return WRITTEN_JUMP if self.jumps else 0.25 if self.openings else 0.0
 
     @property
     def is_smooth(self) -> bool:
@@ -86,6 +104,8 @@ class PeriodView(Protocol):
     scope: Scope
     diagnosing: bool
     """Whether a solver that gives NaN should raise an error."""
+    interpolates: bool
+    """Whether a searched policy is read between its nodes, which is quicker than searching afresh."""
 
     @property
     def regularity(self) -> Regularity: ...
@@ -95,6 +115,9 @@ class PeriodView(Protocol):
         """The number of joint states of all the model's Markov chains."""
 
     def stored(self, solver: GridSolver[StoredT, Any]) -> StoredT: ...
+
+    def later(self, solver: GridSolver[StoredT, Any]) -> StoredT | None:
+        """What the solver stored in the following period, if it worked there."""
 
     def table(self, solver: GridSolver[Any, TableT]) -> TableT: ...
 
@@ -157,26 +180,36 @@ class GridSolver(Solver, Generic[StoredT, TableT]):
     """A solver that works on a grid once a period, and looks its answers up afterwards."""
 
     layout: TensorGrid
+    searches = False
+    """Whether `holding_policy` saves work."""
 
     @abstractmethod
     def tabulate(self, period: PeriodView) -> StoredT:
         """The backward step."""
 
     @abstractmethod
+    def on_same_nodes(self, period: PeriodView) -> StoredT:
+        """The backward step with the following period's breaks, and no search for others."""
+
+    def holding_policy(self, period: PeriodView) -> Callable[[PeriodView], StoredT]:
+        """A backward step that keeps this period's choices, if that is much cheaper than making them anew."""
+        return self.on_same_nodes
+
+    @abstractmethod
     def build(self, scope: Scope, stored: StoredT) -> TableT:
         """The table that `evaluate` looks up."""
 
     @abstractmethod
-    def restore(self, arrays: Mapping[str, FloatArray]) -> StoredT:
-        """The reverse of `Stored.arrays`."""
+    def restore(self, scope: Scope, arrays: Mapping[str, FloatArray]) -> StoredT:
+        """The reverse of `Stored.arrays`. It raises `KeyError` if they are of another method or grid."""
 
 
 class UnsuitableError(Exception):
     """A method's conditions turn out to fail at these parameters."""
 
-    def __init__(self, stage: Stage, reason: str) -> None:
+    def __init__(self, stage: Stage, method: str, reason: str) -> None:
         super().__init__(reason)
-        self.stage = stage
+        self.stage, self.method = stage, method
 
 
 def still_feasible(points: Points, feasible: BoolArray) -> BoolArray:

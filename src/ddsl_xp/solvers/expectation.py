@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 import sympy as sp
 from typing_extensions import override
 
-from ddsl_xp.backends import Array, FloatArray
+from ddsl_xp.backends import Array, BoolArray, FloatArray
 from ddsl_xp.calculus.algebra import affine, derivative, split_expectations, variables_in
 from ddsl_xp.calculus.powers import weighted
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.formula import Formula
-from ddsl_xp.evaluation.points import depth, describe, refuse_nan
+from ddsl_xp.evaluation.points import depth, describe, refuse_nan, with_shocks
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.evaluation.transition import Transition, linked, shock_probabilities
 from ddsl_xp.kernels.contraction import expectation
@@ -75,10 +75,10 @@ class Expectation(Solver):
     def evaluate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
         scope, xp = period.scope, period.scope.backend.xp
         chain = self._chains.get(wrt) or self._chains.setdefault(wrt, self._chain(wrt))
-        known, weights = self.with_shocks(scope, points)
+        known, weights = with_shocks(scope, self.shocks, points)
         ruled_out = [x < 0 for x in self._conditions(scope, known)] if self.conditions else []
         probabilities = (
-            self._checked_probabilities(scope, known)
+            self._checked_probabilities(scope, known, ruled_out)
             if self.successors and self.successors[0].probability is not None
             else None
         )
@@ -107,15 +107,6 @@ class Expectation(Solver):
         if period.diagnosing:
             refuse_nan(scope, self.stage, self.stage.variables(), points, results[0])
         return results
-
-    def with_shocks(self, scope: Scope, points: Points) -> tuple[dict[str, Array], list[FloatArray]]:
-        """The points with each shock's nodes on a new leading axis, and the probabilities along those axes."""
-        known, weights, ndim = dict(points), [], depth(points) if self.shocks else 0
-        for i, shock in enumerate(self.shocks):
-            weights.append(shock_probabilities(scope, shock, points, ndim + i))
-            node = scope.counting(weights[-1].shape[0], ndim + i)
-            known.update({name: nodes.at(points, node) for name, nodes in scope.draws(shock)[1].items()})
-        return known, weights
 
     def _follow(self, period: PeriodView, successor: Successor, reached: Points, wanted: Names) -> list[FloatArray]:
         if successor.decision is not None:
@@ -176,10 +167,14 @@ class Expectation(Solver):
             Formula(outer, self.finite, where),
         )
 
-    def _checked_probabilities(self, scope: Scope, points: Points) -> list[FloatArray]:
+    def _checked_probabilities(
+        self, scope: Scope, points: Points, ruled_out: Sequence[BoolArray] = ()
+    ) -> list[FloatArray]:
         backend, probabilities = scope.backend, self._probabilities(scope, points)
         total, slack = sum(probabilities[1:], probabilities[0]), math.sqrt(backend.eps)
         wrong = reduce(backend.xp.logical_or, [x < -slack for x in probabilities], backend.xp.abs(total - 1) > slack)
+        for mask in ruled_out:
+            wrong = wrong & ~mask
         if backend.any(wrong):
             raise ModelError(
                 f"in stage `{self.stage.key}`, period {scope.t}, the branches' probabilities are negative or do not "

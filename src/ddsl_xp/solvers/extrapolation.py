@@ -27,6 +27,16 @@ def watching_grids() -> Iterator[Extrapolations]:
         _SEEN.reset(token)
 
 
+@contextmanager
+def ignoring_grids() -> Iterator[None]:
+    """Hides the look-ups made inside, such as those of choices that are only tried."""
+    token = _SEEN.set(None)
+    try:
+        yield
+    finally:
+        _SEEN.reset(token)
+
+
 def grid_watcher() -> Extrapolations | None:
     """The list to which a look-up adds, if anyone is watching."""
     return _SEEN.get()

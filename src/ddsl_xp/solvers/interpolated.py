@@ -3,29 +3,29 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 from typing_extensions import override
 
-from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray
+from ddsl_xp.backends import Array, FloatArray, IndexArray
 from ddsl_xp.evaluation.grids import Axis, TensorGrid, blend, carried
-from ddsl_xp.evaluation.points import refuse_nan
+from ddsl_xp.evaluation.points import refuse_nan, taken
 from ddsl_xp.evaluation.scope import Points, Scope
-from ddsl_xp.kernels.interpolation import rational_hermite
+from ddsl_xp.kernels.breaks import Breaks, Sought, find_breaks, with_breaks
+from ddsl_xp.kernels.cells import Sample, sample
+from ddsl_xp.kernels.rational import RationalSpline, locate, rational_spline, value_and_slope
 from ddsl_xp.model.structure import Stage, Variable
-from ddsl_xp.solvers.base import (
-    GridSolver,
-    Households,
-    Names,
-    PeriodView,
-    Role,
-    Solver,
-    Stored,
-    Unknown,
-)
+from ddsl_xp.solvers.base import GridSolver, Households, Names, PeriodView, Role, Solver, Stored, Unknown
 from ddsl_xp.solvers.extrapolation import grid_watcher
+
+
+class NodeValues(NamedTuple):
+    value: FloatArray
+    slopes: Sequence[FloatArray]
+    control: FloatArray | None = None
 
 
 @dataclass(eq=False)
@@ -35,11 +35,15 @@ class GridValues(Stored):
     value: FloatArray
     slopes: Mapping[str, FloatArray]
     control: FloatArray | None = None
+    nodes: FloatArray | None = None
+    """The nodes along the main axis, where breaks have given each row its own."""
+    breaks: Breaks | None = None
 
     @override
     def arrays(self) -> dict[str, FloatArray]:
         slopes = {f"gradient {name}": x for name, x in self.slopes.items()}
-        return {"value": self.value, **slopes, **({} if self.control is None else {"control": self.control})}
+        others = {"control": self.control, "nodes": self.nodes}
+        return {"value": self.value, **slopes, **{name: x for name, x in others.items() if x is not None}}
 
     @override
     def unknowns(self) -> list[Unknown]:
@@ -51,99 +55,175 @@ class GridValues(Stored):
 
 
 class ValueTable(NamedTuple):
-    """`GridValues` with finite numbers throughout."""
-
-    feasible: BoolArray
     value: FloatArray
-    slopes: Mapping[str, FloatArray]
+    spline: RationalSpline | None
+    """Along the main axis, if there is one."""
+    cross_slopes: Mapping[str, FloatArray]
 
 
 class InterpolatedValue(GridSolver[GridValues, ValueTable]):
-    """Along the `main` continuous axis it is a shape-preserving spline; across others, exact for quadratics."""
+    """Along the `main` continuous axis it is a shape-preserving spline; across others, exact for quadratics.
+
+    Where the value jumps or turns infeasible along the main axis, a row gets a node on each side of that point.
+    """
+
+    seeks_jumps = True
 
     def __init__(self, stage: Stage, variables: Iterable[Variable]) -> None:
         self.stage = stage
-        axes = [Axis(variable) for variable in variables]
+        axes = [Axis(variable, inside=True) for variable in variables]
         self._main = next((axis for axis in axes if axis.set is None), None)
-        self._rows = TensorGrid(Axis(axis.variable, covers=False) for axis in axes if axis is not self._main)
+        self._rows = TensorGrid(
+            Axis(axis.variable, covers=False, inside=True) for axis in axes if axis is not self._main
+        )
         self.layout = TensorGrid([*self._rows.axes, *([self._main] if self._main else [])])
         self.continuous = tuple(axis.name for axis in self.layout.continuous)
 
-    def on_grid(self, period: PeriodView, results: list[FloatArray]) -> GridValues:
-        """What is kept of a value and its derivatives in the continuous variables, evaluated on the mesh."""
-        scope, backend = period.scope, period.scope.backend
-        shape = self.layout.shape(scope)
-        variables = [axis.variable for axis in self.layout.axes]
-        refuse_nan(scope, self.stage, variables, self.layout.mesh(scope), results[0])
-        value, *slopes = (backend.flat(x, shape) for x in results)
-        return GridValues(value, dict(zip(self.continuous, slopes, strict=True)))
+    @abstractmethod
+    def at_nodes(self, period: PeriodView, points: Points, wrt: Names) -> NodeValues:
+        """What is stored, worked out at any points."""
+
+    @abstractmethod
+    def explain_nan(self, period: PeriodView, points: Points, found: NodeValues) -> None:
+        """Raise the error of the stage in which a NaN first appears."""
+
+    # The backward step
 
     @override
-    def restore(self, arrays: Mapping[str, FloatArray]) -> GridValues:
+    def tabulate(self, period: PeriodView) -> GridValues:
+        stored = self.on_same_nodes(period)
+        found = self._find_breaks(period, stored) if self._main else None
+        return stored if Breaks.same(period.scope.backend, stored.breaks, found) else self._on_grid(period, found)
+
+    @override
+    def on_same_nodes(self, period: PeriodView) -> GridValues:
+        later = period.later(self)
+        return self._on_grid(period, later.breaks if later else None)
+
+    def _on_grid(self, period: PeriodView, breaks: Breaks | None) -> GridValues:
+        scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
+        mesh, shape, nodes = self.layout.mesh(scope), self.layout.shape(scope), None
+        if breaks is not None and self._main is not None:
+            plain = xp.reshape(backend.expand(mesh[self._main.name], shape), (-1, shape[-1]))
+            nodes = backend.flat(with_breaks(backend, plain, breaks, 1)[0])
+            mesh[self._main.name] = xp.reshape(nodes, (*shape[:-1], -1))
+            shape = mesh[self._main.name].shape
+        found = self.at_nodes(period, mesh, self.continuous)
+        value = self._checked(period, mesh, found)
+        slopes = {name: backend.flat(x, shape) for name, x in zip(self.continuous, found.slopes, strict=True)}
+        control = None if found.control is None else backend.flat(found.control, shape)
+        return GridValues(backend.flat(value, shape), slopes, control, nodes, breaks)
+
+    def _checked(self, period: PeriodView, mesh: Points, found: NodeValues) -> FloatArray:
+        """The value without NaN. At the very start of a grid, 0/0 counts as infeasible; elsewhere it is an error."""
+        scope, backend, xp, value = period.scope, period.scope.backend, period.scope.backend.xp, found.value
+        if not backend.any(xp.isnan(value)):
+            return value
+        for axis in self.layout.continuous:
+            value = xp.where(xp.isnan(value) & (mesh[axis.name] <= axis.grid(scope).at(mesh, 0)), -math.inf, value)
+        if backend.any(xp.isnan(value)):
+            self.explain_nan(period, mesh, found)
+            refuse_nan(scope, self.stage, [axis.variable for axis in self.layout.axes], mesh, value)
+        return value
+
+    def knots(self, scope: Scope, stored: GridValues) -> FloatArray:
+        """The nodes along the main axis: one row, or one for each row of the table."""
+        assert self._main is not None
+        xp, rows = scope.backend.xp, math.prod(self._rows.shape(scope))
+        if stored.nodes is not None:
+            return xp.reshape(stored.nodes, (rows, -1))
+        nodes = self._main.grid(scope).nodes
+        return nodes if nodes.shape[0] == 1 else xp.repeat(nodes, rows // nodes.shape[0], axis=0)
+
+    def _find_breaks(self, period: PeriodView, stored: GridValues) -> Breaks | None:
+        assert self._main is not None
+        scope, backend, xp, name = period.scope, period.scope.backend, period.scope.backend.xp, self._main.name
+        sought = Sought(
+            jumps=period.regularity.smallest_jump * self.seeks_jumps, edges=not backend.all_finite(stored.value), most=8
+        )
+        if not (sought.jumps or sought.edges):
+            return None
+        rows = self._rows.flat_mesh(scope)
+
+        def along_rows(row: IndexArray, x: FloatArray) -> Sample:
+            found = self.at_nodes(period, {**taken(backend, rows, row), name: x}, (name,))
+            return sample(backend, x, found.value, found.slopes[0])
+
+        with backend.gradients(False):
+            knots = self.knots(scope, stored)
+            value, slope = (xp.reshape(x, (-1, knots.shape[1])) for x in (stored.value, stored.slopes[name]))
+            return find_breaks(backend, along_rows, sample(backend, knots, value, slope), sought)
+
+    @override
+    def restore(self, scope: Scope, arrays: Mapping[str, FloatArray]) -> GridValues:
         slopes = {name: arrays[f"gradient {name}"] for name in self.continuous}
-        return GridValues(arrays["value"], slopes, arrays.get("control"))
+        if "nodes" not in arrays and arrays["value"].shape != (math.prod(self.layout.shape(scope)),):
+            raise KeyError("nodes")
+        return GridValues(arrays["value"], slopes, arrays.get("control"), arrays.get("nodes"))
 
     @override
     def build(self, scope: Scope, stored: GridValues) -> ValueTable:
-        """Where a slope is infinite or undefined, a very steep one stands in."""
-        backend, xp = scope.backend, scope.backend.xp
-        feasible, slopes = stored.value > -math.inf, {}
-        for name, slope in stored.slopes.items():
-            steep = backend.tiny**-0.3 if self._main and name == self._main.name else 0.0
-            slopes[name] = xp.where(xp.isfinite(slope) & feasible, slope, steep)
-        return ValueTable(feasible, xp.where(feasible, stored.value, 0.0), slopes)
+        if self._main is None:
+            return ValueTable(stored.value, None, {})
+        backend, xp, knots = scope.backend, scope.backend.xp, self.knots(scope, stored)
+        value, slope = (xp.reshape(x, (-1, knots.shape[1])) for x in (stored.value, stored.slopes[self._main.name]))
+        cross = {axis.name: stored.slopes[axis.name] for axis in self._rows.continuous}
+        cross = {name: xp.where(xp.isfinite(x) & (stored.value > -math.inf), x, 0.0) for name, x in cross.items()}
+        return ValueTable(stored.value, rational_spline(backend, knots, value, slope), cross)
+
+    def roughest(self, period: PeriodView, count: int) -> dict[str, Array]:
+        """The middles of the cells that interpolation is likeliest to get wrong: those with a sudden bend."""
+        scope, backend, xp, spline = (
+            period.scope,
+            period.scope.backend,
+            period.scope.backend.xp,
+            period.table(self).spline,
+        )
+        if spline is None or self._main is None:
+            return {}
+        knots = backend.expand(
+            self.knots(scope, period.stored(self)), (spline.start.shape[0] // spline.size, spline.size)
+        )
+        width, slopes = knots[:, 1:] - knots[:, :-1], xp.reshape(spline.slopes, knots.shape)
+        rise, tangents = xp.reshape(spline.rise, knots.shape)[:, :-1], (slopes[:, :-1] * width, slopes[:, 1:] * width)
+        bend = xp.abs(rise - tangents[0]) + xp.abs(rise - tangents[1])
+        # Concave cells are interpolated well, however sharply they bend.
+        regular = (tangents[0] >= rise) & (rise >= tangents[1])
+        size = xp.abs(rise) / width * xp.maximum(xp.abs(knots[:, 1:]), self._main.grid(scope).span / 50)
+        risk = xp.where(regular | (rise == 0) | (width <= 1e-6 * self._main.grid(scope).span), 0.0, bend / size)
+        worst = xp.argsort(-backend.flat(risk), stable=True)[:count]
+        middle = backend.gather(backend.flat(knots[:, :-1] + width / 2), worst)
+        return {**taken(backend, self._rows.flat_mesh(scope), worst // (spline.size - 1)), self._main.name: middle}
+
+    def stored_mesh(self, scope: Scope, stored: GridValues) -> dict[str, Array]:
+        """The nodes at which the values were stored, as arrays that broadcast."""
+        mesh = self.layout.mesh(scope)
+        if stored.nodes is not None and self._main is not None:
+            mesh[self._main.name] = scope.backend.xp.reshape(stored.nodes, (*self._rows.shape(scope), -1))
+        return mesh
+
+    # Look-ups
 
     @override
     def evaluate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
         scope, backend, table = period.scope, period.scope.backend, period.table(self)
         corners = self._rows.corners(scope, points)
-        if self._main is None:
-            row = corners[0].row
-            return [backend.xp.where(backend.gather(table.feasible, row), backend.gather(table.value, row), -math.inf)]
-        grid = self._main.grid(scope)
-        cell, width, along = grid.bracket(points, points[self._main.name])
-        if (seen := grid_watcher()) is not None:
-            seen.append((self._main.variable, along > 1))
-            seen += [(axis.variable, corners[0].gaps[axis.name][1] > 0) for axis in self._rows.continuous]
+        if self._main is None or table.spline is None:
+            return [backend.gather(table.value, corners[0].row)]
         values, slopes = [], []
         for corner in corners:
-            node = corner.row * grid.size + cell
-            value, slope = self._along(scope, table, node, width, along)
-            across, share = {self._main.name: slope}, backend.clip(along, 0.0, 1.0)
-            for name in corner.gaps:
-                left, right = backend.gather(table.slopes[name], node), backend.gather(table.slopes[name], node + 1)
-                across[name] = left + share * (right - left)
+            at = locate(backend, table.spline, corner.row, points[self._main.name])
+            value, slope = value_and_slope(backend, table.spline, at)
+            across = {self._main.name: slope}
+            for name, cross in table.cross_slopes.items():
+                left, right = backend.gather(cross, at.node), backend.gather(cross, at.node + 1)
+                across[name] = left + backend.clip(at.along, 0.0, 1.0) * (right - left)
             values.append(carried(scope, corner, value, across))
             slopes.append(across)
+        if (seen := grid_watcher()) is not None:
+            seen.append((self._main.variable, at.along > 1))
+            seen += [(axis.variable, corners[0].gaps[axis.name][1] > 0) for axis in self._rows.continuous]
         return [blend(scope, corners, values), *(blend(scope, corners, (x[name] for x in slopes)) for name in wrt)]
-
-    def _along(
-        self, scope: Scope, table: ValueTable, node: IndexArray, width: FloatArray, along: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        """Value and slope on the main axis, in or beyond the cell that starts at `node`."""
-        assert self._main is not None
-        backend, xp = scope.backend, scope.backend.xp
-        columns: list[Array] = [table.value, table.slopes[self._main.name], table.feasible]
-        values, slopes, feasible = ((backend.gather(x, node), backend.gather(x, node + 1)) for x in columns)
-        share = xp.where(along >= 0, xp.where(along <= 1, along, 1.0), 0.0)
-        value, slope = rational_hermite(backend, share, width, values, slopes)
-        if backend.any(~(feasible[0] & feasible[1])):
-            # From an infeasible node, the value rises as a hyperbola that meets the next with its slope.
-            inside = share > backend.tiny**0.25
-            part = xp.where(inside & ~feasible[0], share, 1.0)
-            value = xp.where(feasible[0], value, values[1] - slopes[1] * width * (1 - part) / part)
-            slope = xp.where(feasible[0], slope, xp.where(inside, slopes[1] / (part * part), math.inf))
-            possible = xp.where(feasible[0], feasible[1] | (share == 0), feasible[1] & inside)
-            value = xp.where(possible, value, -math.inf)
-        if backend.any(along != share):
-            # Above the grid the slope keeps fading at the rate at which it last did; below, the tangent goes on.
-            beyond = (along - share) * width
-            fading = (slopes[0] > slopes[1]) & (slopes[1] > 0) & (along > 1)
-            ratio = xp.where(fading, slopes[1], 1.0) / xp.where(fading, slopes[0], 1.0)
-            damping = 1 + (1 - xp.sqrt(ratio)) * xp.where(fading, along - share, 0.0)
-            value = value + xp.where(beyond == 0, 0.0, backend.multiply(slope, beyond / damping))
-            slope = backend.multiply(slope, 1 / (damping * damping))
-        return value, slope
 
     @override
     def fan_out(self, period: PeriodView) -> int:
@@ -158,12 +238,13 @@ class StoredEntry(InterpolatedValue):
         self.arrival = arrival
 
     @override
-    def tabulate(self, period: PeriodView) -> GridValues:
-        mesh = self.layout.mesh(period.scope)
-        results = period.evaluate(self.arrival, mesh, self.continuous)
-        if period.scope.backend.any(period.scope.backend.xp.isnan(results[0])):
-            period.diagnose(lambda: period.evaluate(self.arrival, mesh))
-        return self.on_grid(period, results)
+    def at_nodes(self, period: PeriodView, points: Points, wrt: Names) -> NodeValues:
+        value, *slopes = period.evaluate(self.arrival, points, wrt)
+        return NodeValues(value, slopes)
+
+    @override
+    def explain_nan(self, period: PeriodView, points: Points, found: NodeValues) -> None:
+        period.diagnose(lambda: period.evaluate(self.arrival, points))
 
     @override
     def choose(self, period: PeriodView, points: Points) -> dict[str, Array]:

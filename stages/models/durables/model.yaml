@@ -17,7 +17,7 @@ calibration:
   tau: 0.1          # the cost of adjusting, as a share of the new durable
   z_values: [0.7, 1.3]
   z_probs: [0.5, 0.5]
-settings: {T: 6, n: 200, a_max: 15, h_max: 10, m_max: 28}
+settings: {T: 6, n: 200, a_max: 15, h_max: 16, m_max: 28}
 grids:
   a_nxt: {min: 0, max: a_max, n: n, power: 2}
   h_nxt: {min: 0.05, max: h_max, n: n, power: 2}

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 from typing_extensions import override
 
-from ddsl_xp.backends import FloatArray
+from ddsl_xp.backends import Backend, FloatArray, IndexArray
+from ddsl_xp.kernels.breaks import Breaks
 from ddsl_xp.solvers.base import Role, Stored, Unknown
 
 
@@ -23,6 +25,9 @@ class Continuation(Stored):
     savings: FloatArray
     capped: FloatArray
     """One column: 1 where the last savings are the most that is feasible, else 0."""
+    breaks: Breaks | None = None
+    cliffs: IndexArray | None = None
+    """For each break, the flat position of the first of its four nodes."""
 
     @override
     def arrays(self) -> dict[str, FloatArray]:
@@ -49,3 +54,27 @@ class Continuation(Stored):
     def part(self, rows: slice) -> Self:
         arrays = {name: x[rows, :] if x.shape[0] > 1 else x for name, x in self.arrays().items()}
         return self.from_arrays(arrays, list(self.cross_slopes))
+
+
+def with_corners_at_cliffs(backend: Backend, continuation: Continuation) -> Continuation:
+    """Makes saving exactly to the good side of each jump a candidate, as saving nothing is at the borrowing limit.
+
+    A jump is the limit of a steep stretch, so one of the two nodes on its good side takes an infinite marginal
+    value. The Euler equation then traces every amount of spending at those savings.
+    """
+    if continuation.cliffs is None:
+        return continuation
+    xp, gather, first = backend.xp, backend.gather, continuation.cliffs
+    value, marginal = backend.flat(continuation.value), backend.flat(continuation.marginal) * 1
+    savings = backend.flat(continuation.savings, continuation.value.shape)
+    below, above = gather(marginal, first + 1), gather(marginal, first + 2)
+    rise, width = (
+        gather(value, first + 2) - gather(value, first + 1),
+        gather(savings, first + 2) - gather(savings, first + 1),
+    )
+    jumps = xp.abs(rise) > 10 * width * (xp.abs(below) + xp.abs(above)) + 1e3 * backend.eps * xp.abs(
+        gather(value, first)
+    )
+    marginal = backend.put(marginal, first + 1, xp.where(jumps & (rise < 0), -math.inf, below))
+    marginal = backend.put(marginal, first + 2, xp.where(jumps & (rise > 0), math.inf, above))
+    return replace(continuation, marginal=xp.reshape(marginal, continuation.value.shape))

@@ -8,18 +8,21 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ddsl_xp.backends import Array, FloatArray, joint_shape
-from ddsl_xp.calculus.algebra import derivative
+from ddsl_xp.backends import Array, FloatArray, IndexArray, joint_shape
+from ddsl_xp.calculus.algebra import derivative, jumps
 from ddsl_xp.calculus.budget import SAVINGS, Budget
 from ddsl_xp.errors import ModelError, ModelWarning
 from ddsl_xp.evaluation.bounds import Bounds, within
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.grids import Axis, TensorGrid
-from ddsl_xp.evaluation.points import refuse_nan
+from ddsl_xp.evaluation.points import refuse_nan, taken, with_shocks
 from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.kernels.breaks import Breaks, Sought, find_breaks, with_breaks
+from ddsl_xp.kernels.cells import Sample, sample
 from ddsl_xp.model.structure import Stage
 from ddsl_xp.model.symbols import PERIOD
-from ddsl_xp.solvers.base import Names, PeriodView, UnsuitableError
+from ddsl_xp.solvers.base import WRITTEN_JUMP, Names, PeriodView, UnsuitableError
+from ddsl_xp.solvers.egm.continuation import Continuation
 from ddsl_xp.solvers.expectation import Expectation
 
 _PROBES = np.concatenate([[1e-9], np.linspace(0, 1, 17)[1:]])
@@ -33,8 +36,15 @@ class SavingsGrid:
     """
 
     def __init__(
-        self, stage: Stage, budget: Budget, layout: TensorGrid, future: Expectation, finite: Mapping[str, str]
+        self,
+        stage: Stage,
+        budget: Budget,
+        layout: TensorGrid,
+        future: Expectation,
+        finite: Mapping[str, str],
+        method: str,
     ) -> None:
+        self._method, self._jumps = method, jumps(budget.future.objective, [SAVINGS])
         self.stage, self.budget, self.layout, self.future = stage, budget, layout, future
         self.axis = Axis(budget.poststate, name=SAVINGS.name)
         self.bounds = Bounds(budget.savings_conditions, SAVINGS, finite)
@@ -52,7 +62,9 @@ class SavingsGrid:
         backend, xp, mesh = scope.backend, scope.backend.xp, self.layout.mesh(scope, 1)
         grid = self.axis.grid(scope)
         nodes = grid.at(mesh, backend.arange(grid.size))
-        floor, ceiling = self.bounds(scope, *(self.future.with_shocks(scope, mesh) if self._shocked else (mesh, ())))
+        floor, ceiling = self.bounds(
+            scope, *(with_shocks(scope, self.future.shocks, mesh) if self._shocked else (mesh, ()))
+        )
         bottomless = backend.any(floor == -math.inf)
         floor = xp.where(floor == -math.inf, nodes[..., :1], floor)
         if not self.budget.direct:
@@ -73,19 +85,60 @@ class SavingsGrid:
         capped = backend.as_real(xp.reshape(capped, capped.shape or (1,)))
         return mesh, within(backend, nodes, floor, ceiling), capped, bottomless
 
-    def continuation(self, period: PeriodView, wrt: Names) -> tuple[FloatArray, FloatArray, list[FloatArray]]:
-        """The nodes, where they end at a limit, and the continuation value with its derivatives in `wrt`."""
+    def continuation(self, period: PeriodView, across: Names, breaks: Breaks | None) -> Continuation:
+        """The continuation value at the nodes, and twice on each side of each break."""
         scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
         mesh, nodes, capped, bottomless = scope.keep(
             (self, scope.t if self._ages else None), lambda: self._stated(scope, period.regularity.kinks)
         )
+        rows, places = self.layout.shape(scope), None
+
+        def by_row(x: FloatArray, shared: bool = False) -> FloatArray:
+            if shared and math.prod(x.shape[:-1]) == 1:
+                return xp.reshape(x, (1, -1))
+            return xp.reshape(backend.expand(x, (*rows, x.shape[-1])), (-1, x.shape[-1]))
+
+        if breaks is not None:
+            nodes, places = with_breaks(backend, by_row(nodes), breaks, 2)
+            nodes = xp.reshape(nodes, (*rows, -1))
+        first = nodes[..., :1]
+        nodes, capped, columns = self._feasible(period, mesh, nodes, capped, (SAVINGS.name, *across))
+        if bottomless and backend.any((columns[0][..., :1] > -math.inf) & (nodes[..., :1] == first)):
+            self._warn("has no lower limit within reach, so the grid's min acts as one; state the limit in its space")
+        value, marginal, *cross = map(by_row, columns)
+        cross_slopes = dict(zip(across, cross, strict=True))
+        return Continuation(value, marginal, cross_slopes, by_row(nodes, True), by_row(capped, True), breaks, places)
+
+    def find_breaks(self, period: PeriodView, continuation: Continuation) -> Breaks | None:
+        """The savings at which the continuation value jumps or has a concave kink: households bunch there."""
+        scope, backend = period.scope, period.scope.backend
+        sought = Sought(
+            jumps=WRITTEN_JUMP if self._jumps else period.regularity.smallest_jump, kinks=period.regularity.kinks
+        )
+        if not (sought.jumps or sought.kinks):
+            return None
+        rows = self.layout.flat_mesh(scope)
+
+        def along_rows(row: IndexArray, x: FloatArray) -> Sample:
+            points = {**taken(backend, rows, row), SAVINGS.name: x}
+            width = self.future.fan_out(period) * period.markov_states
+            columns = period.blockwise(lambda part: self.future.evaluate(period, part, (SAVINGS.name,)), points, width)
+            return sample(backend, x, *columns)
+
+        with backend.gradients(False):
+            savings = backend.expand(continuation.savings, continuation.value.shape)
+            return find_breaks(backend, along_rows, Sample(savings, continuation.value, continuation.marginal), sought)
+
+    def _feasible(
+        self, period: PeriodView, mesh: Points, nodes: FloatArray, capped: FloatArray, wrt: Names
+    ) -> tuple[FloatArray, FloatArray, list[FloatArray]]:
+        """The nodes moved into the feasible savings, where they end at a limit, and the value with its derivatives."""
+        backend, xp = period.scope.backend, period.scope.backend.xp
 
         def at(savings: FloatArray, wrt: Names = wrt) -> list[FloatArray]:
             return period.evaluate(self.future, {**mesh, SAVINGS.name: savings}, wrt)
 
         columns = at(nodes)
-        if bottomless and backend.any(columns[0][..., 0] > -math.inf):
-            self._warn("has no lower limit within reach, so the grid's min acts as one; state the limit in its space")
         if backend.all_finite(columns[0]) and backend.all_finite(columns[1]):
             return nodes, capped, columns
 
@@ -95,7 +148,7 @@ class SavingsGrid:
         first = xp.argmax(backend.as_real(feasible), axis=-1, keepdims=True)
         column = backend.arange(n)
         if backend.any(feasible & (column >= first + count)):
-            raise UnsuitableError(self.stage, "the feasible savings do not form one interval")
+            raise UnsuitableError(self.stage, self._method, "the feasible savings do not form one interval")
         for inner, outer, beyond in ((first, first - 1, column < first), (first + count - 1, first + count, None)):
             edged = (count > 0) & (outer >= 0) & (outer < n)
             if not backend.any(edged):

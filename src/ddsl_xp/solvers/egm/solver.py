@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,11 +14,12 @@ from ddsl_xp.backends import Array, FloatArray, joint_shape
 from ddsl_xp.calculus.algebra import derivative
 from ddsl_xp.calculus.budget import SAVINGS, SPENDING, Budget
 from ddsl_xp.calculus.powers import weighted
-from ddsl_xp.errors import ModelError
+from ddsl_xp.errors import ModelError, ModelWarning
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.grids import Axis, Corner, TensorGrid, blend, carried
 from ddsl_xp.evaluation.points import refuse_nan
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
+from ddsl_xp.kernels.breaks import Breaks
 from ddsl_xp.model.structure import Stage, Variable
 from ddsl_xp.solvers.base import (
     CONSTRAINED,
@@ -29,11 +31,12 @@ from ddsl_xp.solvers.base import (
     UnsuitableError,
     still_feasible,
 )
-from ddsl_xp.solvers.egm.continuation import Continuation
+from ddsl_xp.solvers.egm.continuation import Continuation, with_corners_at_cliffs
+from ddsl_xp.solvers.egm.joint import JointUtility
 from ddsl_xp.solvers.egm.savings_grid import SavingsGrid
 from ddsl_xp.solvers.egm.step import endogenous_grid_in_blocks
 from ddsl_xp.solvers.egm.table import PolicyTable, Rows, spending_cap
-from ddsl_xp.solvers.egm.utility import JointUtility, Utility
+from ddsl_xp.solvers.egm.utility import Utility
 from ddsl_xp.solvers.expectation import Expectation
 from ddsl_xp.solvers.extrapolation import grid_watcher
 
@@ -47,14 +50,21 @@ class Egm(GridSolver[Continuation, PolicyTable]):
     """
 
     def __init__(
-        self, stage: Stage, budget: Budget, passive: Sequence[Variable], future: Expectation, finite: Mapping[str, str]
+        self,
+        stage: Stage,
+        budget: Budget,
+        passive: Sequence[Variable],
+        future: Expectation,
+        finite: Mapping[str, str],
+        method: str,
     ) -> None:
+        self.method = method
         self.stage, self.budget, self.future, self._finite = stage, budget, future, finite
-        self.layout = TensorGrid(Axis(variable, covers=False) for variable in passive)
+        self.layout = TensorGrid(Axis(variable, covers=False, inside=True) for variable in passive)
         self._across = tuple(axis.name for axis in self.layout.continuous)
         symbols = [axis.variable.symbol for axis in self.layout.continuous]
         self.utility = (JointUtility if budget.second else Utility)(budget, finite, symbols, stage.where)
-        self.grid = SavingsGrid(stage, budget, self.layout, future, finite)
+        self.grid = SavingsGrid(stage, budget, self.layout, future, finite, method)
         self._resources, self._level = Formula([budget.resources], finite), Formula([budget.level], finite)
         self._chains: dict[Names, Formula] = {}
         self._regrids = budget.direct and any(shock.given for shock in future.shocks)
@@ -63,19 +73,29 @@ class Egm(GridSolver[Continuation, PolicyTable]):
 
     @override
     def tabulate(self, period: PeriodView) -> Continuation:
-        scope, backend = period.scope, period.scope.backend
-        savings, capped, columns = self.grid.continuation(period, (SAVINGS.name, *self._across))
-        shape = (*self.layout.shape(scope), savings.shape[-1])
+        later = period.later(self)
+        continuation = self.grid.continuation(period, self._across, later.breaks if later else None)
+        found = self.grid.find_breaks(period, continuation)
+        if not Breaks.same(period.scope.backend, continuation.breaks, found):
+            continuation = self.grid.continuation(period, self._across, found)
+        return self._finished(period.scope, continuation)
 
-        def by_row(x: FloatArray, shared: bool = False) -> FloatArray:
-            if shared and math.prod(x.shape[:-1]) == 1:
-                return backend.xp.reshape(x, (1, -1))
-            return backend.xp.reshape(backend.expand(x, (*shape[:-1], x.shape[-1])), (-1, x.shape[-1]))
+    @override
+    def on_same_nodes(self, period: PeriodView) -> Continuation:
+        later = period.later(self)
+        return self._finished(
+            period.scope, self.grid.continuation(period, self._across, later.breaks if later else None)
+        )
 
-        value, marginal, *cross = map(by_row, columns)
-        self._check_range(scope, marginal)
-        cross_slopes = dict(zip(self._across, cross, strict=True))
-        return Continuation(value, marginal, cross_slopes, by_row(savings, True), by_row(capped, True))
+    def _finished(self, scope: Scope, continuation: Continuation) -> Continuation:
+        self._check_range(scope, continuation.marginal)
+        if continuation.breaks is not None and scope.tracking:
+            message = (
+                f"{self.stage.where}: households of `{self.stage.key}` bunch at a cliff or a kink, whose own movement "
+                "gradients leave out; use differences of solves for a parameter that moves it"
+            )
+            warnings.warn(message, ModelWarning, stacklevel=2)
+        return with_corners_at_cliffs(scope.backend, continuation)
 
     def _check_range(self, scope: Scope, marginal: FloatArray) -> None:
         """Marginal values near the limits of the precision have neighbours that overflowed or vanished."""
@@ -95,7 +115,9 @@ class Egm(GridSolver[Continuation, PolicyTable]):
         return endogenous_grid_in_blocks(scope, self.rows(scope), stored)
 
     @override
-    def restore(self, arrays: Mapping[str, FloatArray]) -> Continuation:
+    def restore(self, scope: Scope, arrays: Mapping[str, FloatArray]) -> Continuation:
+        if arrays["value"].shape[0] != math.prod(self.layout.shape(scope)):
+            raise KeyError("value")
         return Continuation.from_arrays(arrays, self._across)
 
     def rows(self, scope: Scope) -> Rows:
@@ -108,9 +130,9 @@ class Egm(GridSolver[Continuation, PolicyTable]):
             least, most = (backend.flat(x, (count,)) for x in self.utility.limits(scope, terms, cap))
             rows = Rows(self.utility, terms, least, most, span, False)
             with backend.gradients(False):
-                if not self.utility.is_concave(scope, rows.column_terms(), span, rows.cap):
-                    raise UnsuitableError(self.stage, "the reward is not strictly concave at these parameters")
-                low, high = Utility.limits(self.utility, scope, terms, rows.cap)
+                if fault := self.utility.fault(scope, rows.column_terms(), span, rows.cap):
+                    raise UnsuitableError(self.stage, self.method, fault)
+                low, high = self.utility.own_limits(scope, terms, rows.cap)
                 steepest = self.utility.marginal(scope, terms, rows.least)
                 rows.cornered = backend.any(high < rows.cap) or backend.any((steepest < math.inf) & (low > -rows.cap))
             return rows
@@ -244,7 +266,7 @@ class Egm(GridSolver[Continuation, PolicyTable]):
         chosen = self.choose(period, points)
         flow = households.record(self.stage, "decision", {**points, **chosen}, flow)
         onward: Points = {**self._passive(points), SAVINGS.name: chosen[SAVINGS.name]}
-        if self._regrids:
+        if self._regrids and not period.regularity.may_jump:
             onward, flow = households.regrid(
                 period.scope, onward, flow, TensorGrid([*self.layout.axes, self.grid.axis])
             )
@@ -253,6 +275,10 @@ class Egm(GridSolver[Continuation, PolicyTable]):
     @override
     def fan_out(self, period: PeriodView) -> int:
         return 2 ** len(self._across)
+
+    def jumps(self, period: PeriodView) -> bool:
+        """Whether the policy jumps or bunches anywhere but at a limit."""
+        return period.stored(self).breaks is not None or period.table(self).envelope.segments is not None
 
     def euler_errors(self, period: PeriodView, count: int) -> FloatArray:
         """|1 - spending / what the Euler equation implies| in the middle of `count` segments of each row.

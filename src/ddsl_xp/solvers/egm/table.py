@@ -22,7 +22,7 @@ from ddsl_xp.solvers.egm.utility import RowTerms, Utility
 
 def spending_cap(span: float) -> float:
     """Stands in for the infinite spending of one to whom savings are worthless."""
-    return 1e6 * (1 + span)
+    return 1e6 * span
 
 
 @dataclass(eq=False)
@@ -134,7 +134,7 @@ class PolicyTable:
         marginal = self.rows.utility.marginal(self.scope, self.terms(row), spending)
         if not self.rows.cornered:
             return marginal
-        slack = 64 * backend.eps * (1 + backend.xp.abs(x))
+        slack = 64 * backend.eps * (self.rows.span + backend.xp.abs(x))
         least, most = backend.gather(self.rows.least, row), backend.gather(self.rows.most, row)
         cornered = ((spending <= least + slack) & (segment % self.width > 0)) | (spending >= most - slack)
         return backend.xp.where(cornered, backend.linear(self.resources, self.marginals, segment, x), marginal)

@@ -1,5 +1,6 @@
 """Value function iteration: continuous controls chosen by comparing values."""
 
-from ddsl_xp.solvers.search.solver import Limits, Search
+from ddsl_xp.solvers.search.maximum import Maximum
+from ddsl_xp.solvers.search.solver import Search
 
-__all__ = ["Limits", "Search"]
+__all__ = ["Maximum", "Search"]

@@ -1,179 +1,137 @@
-"""A continuous control chosen by search: a bounded control such as a share, a house, or any that EGM cannot take."""
+"""Value function iteration: the best controls at each node of the states' grid, found by comparing values."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any
 
-import sympy as sp
 from typing_extensions import override
 
-from ddsl_xp.backends import Array, BoolArray, FloatArray, joint_shape
-from ddsl_xp.calculus.algebra import derivative
-from ddsl_xp.errors import ModelError
-from ddsl_xp.evaluation.bounds import Bounds, within
-from ddsl_xp.evaluation.formula import Formula
-from ddsl_xp.evaluation.grids import Axis, blend
-from ddsl_xp.evaluation.scope import Points, Scope
-from ddsl_xp.kernels.maximum import maximise
-from ddsl_xp.kernels.roots import with_gradient
-from ddsl_xp.model.structure import Stage, Variable
-from ddsl_xp.solvers.base import CONSTRAINED, FEASIBLE, Households, PeriodView, Solver, still_feasible
-from ddsl_xp.solvers.extrapolation import grid_watcher
-from ddsl_xp.solvers.interpolated import GridValues, InterpolatedValue
-
-
-@dataclass(frozen=True)
-class Limits:
-    """What is known of a control's feasible set."""
-
-    conditions: Sequence[sp.Expr]
-    """Straight lines in the control that must not be negative."""
-    grid_source: Variable | None
-    """A variable that equals the control, and whose grid stands in for a missing bound."""
-    budget: sp.Expr | None
-    """The one poststate that the control moves, if it is certain."""
+from ddsl_xp.backends import Array, Backend, BoolArray, FloatArray, joint_shape
+from ddsl_xp.evaluation.bounds import within
+from ddsl_xp.evaluation.grids import blend
+from ddsl_xp.evaluation.points import taken
+from ddsl_xp.evaluation.scope import Points
+from ddsl_xp.model.structure import Variable
+from ddsl_xp.solvers.base import DOUBTFUL, Households, Names, PeriodView
+from ddsl_xp.solvers.interpolated import GridValues, InterpolatedValue, NodeValues
+from ddsl_xp.solvers.search.maximum import Maximum
 
 
 class Search(InterpolatedValue):
-    """The value of the best control at each node of a grid. `child` values a given control."""
+    """The Bellman operator on a grid, with the shape-preserving interpolation of Cai and Judd (2012).
 
-    def __init__(
-        self,
-        stage: Stage,
-        variables: Iterable[Variable],
-        control: Variable,
-        limits: Limits,
-        child: Solver,
-        finite: Mapping[str, str],
-    ) -> None:
-        super().__init__(stage, variables)
-        self.control, self.child, self._name = control, child, control.symbol.name
-        self._bounds = Bounds(limits.conditions, control.symbol, finite)
-        self._grid_source = None if limits.grid_source is None else Axis(limits.grid_source)
-        self._budgeted = limits.budget is not None
-        symbols = [axis.variable.symbol for axis in self.layout.continuous]
-        # How the control moves with each state: on either bound, and inside if a kink in the budget pins it.
-        moves = [derivative(end, symbol) for symbol in symbols for end in self._bounds.ends]
-        budget = control.symbol if limits.budget is None else limits.budget
-        moves += [derivative(budget, symbol) for symbol in (*symbols, control.symbol)]
-        self._moves = Formula(moves, finite)
+    Its arrays have one entry for each node of the states' grid. `maximum` tries levels of the controls along a new
+    leading axis.
+    """
 
-    def _range(self, scope: Scope, points: Points) -> tuple[FloatArray, FloatArray]:
-        backend, xp = scope.backend, scope.backend.xp
-        low, high = self._bounds(scope, points)
-        if self._grid_source is not None:
-            grid = self._grid_source.grid(scope)
-            low = xp.where(low == -math.inf, grid.at(points, 0), low)
-            high = xp.where(high == math.inf, grid.at(points, grid.size - 1), high)
-        if backend.any((low == -math.inf) | (high == math.inf)):
-            raise ModelError(
-                f"nothing bounds `{self.control.name}` on both sides, so it cannot be searched for; "
-                "give it a bounded space, or a grid under `grids`",
-                self.control.where,
-            )
-        shape = joint_shape(low, high, *points.values())
-        return backend.expand(low, shape), backend.expand(xp.where(high < low, low, high), shape)
+    searches = True
 
-    def effort(self, period: PeriodView) -> tuple[int, int, int]:
-        """Points in the first scan, peaks refined, and zooms: more where the objective may have several peaks."""
-        regularity, asked = period.regularity, period.scope.setting("search_points")
-        if regularity.is_smooth:
-            return int(asked or 17), 1, 0
-        return int(asked or 65), 3, 16 if regularity.jumps else 1
-
-    def optimum(self, period: PeriodView, points: Points) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """The best control at each point, with its gradient, and its two bounds."""
-        scope, backend = period.scope, period.scope.backend
-        low, high = self._range(scope, points)
-
-        def at(x: FloatArray, *wrt: str) -> list[FloatArray]:
-            return self.child.evaluate(period, {**points, self._name: x}, wrt)
-
-        best = maximise(
-            backend,
-            lambda x: at(x)[0],
-            lambda x: at(x, self._name),
-            backend.detach(low),
-            backend.detach(high),
-            *self.effort(period),
-        )
-        if scope.tracking:
-            scale = backend.detach(backend.xp.minimum(best - low, high - best))
-            best = with_gradient(backend, lambda x: at(x, self._name)[1], best, low, high, scale)
-        return best, low, high
+    def __init__(self, variables: Iterable[Variable], maximum: Maximum) -> None:
+        super().__init__(maximum.stage, variables)
+        self.maximum = maximum
+        # Narrowing down a jump repeats the search many times, which costs too much where searches are nested.
+        self.seeks_jumps = not isinstance(maximum.child, Maximum)
 
     @override
-    def tabulate(self, period: PeriodView) -> GridValues:
-        scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
+    def at_nodes(self, period: PeriodView, points: Points, wrt: Names) -> NodeValues:
+        control, value, *slopes = period.blockwise(
+            lambda part: self.maximum.solve(period, part, wrt), points, self.maximum.fan_out(period)
+        )
+        return NodeValues(value, slopes, control)
 
-        def solve(points: Points) -> list[Array]:
-            best, low, high = self.optimum(period, points)
-            known = {**points, self._name: best}
-            value, *slopes, gain = self.child.evaluate(period, known, (*self.continuous, self._name))
-            moves, count = [backend.asarray(x) for x in self._moves(scope, known)], len(slopes)
-            for i, slope in enumerate(slopes):
-                inside = -moves[2 * count + i] / xp.where(moves[-1] == 0, 1.0, moves[-1])
-                on_low, on_high = (best <= low) & ~(gain > 0), (best >= high) & ~(gain < 0)
-                move = xp.where(on_high, moves[2 * i + 1], xp.where(on_low, moves[2 * i], inside))
-                slopes[i] = slope + xp.where(move == 0, 0.0, backend.multiply(gain, move))
-            return [best, value, *slopes]
+    @override
+    def explain_nan(self, period: PeriodView, points: Points, found: NodeValues) -> None:
+        period.diagnose(lambda: self.maximum.objective(period, {**points, self.maximum.name: found.control}))
 
-        mesh = self.layout.mesh(scope)
-        best, *results = period.blockwise(solve, mesh, self.effort(period)[0] * self.child.fan_out(period))
-        if backend.any(xp.isnan(results[0])):
-            period.diagnose(lambda: period.evaluate(self.child, {**mesh, self._name: best}))
-        return replace(self.on_grid(period, results), control=backend.flat(best))
+    @override
+    def holding_policy(self, period: PeriodView) -> Callable[[PeriodView], GridValues]:
+        """Howard's improvement: the stored controls are valued against another continuation.
+
+        The slopes change as those of that policy's value do, so the fixed point is the same.
+        """
+        scope, backend, xp, stored = period.scope, period.scope.backend, period.scope.backend.xp, period.stored(self)
+        mesh = self.stored_mesh(scope, stored)
+        shape = joint_shape(*mesh.values())
+        assert stored.control is not None
+        held, innermost = {self.maximum.name: xp.reshape(stored.control, shape)}, self.maximum
+        while isinstance(innermost.child, Maximum):
+            innermost = innermost.child
+            held[innermost.name] = innermost.best(period, {**mesh, **held})[0]
+        axes = {name: i - len(self.continuous) for i, name in enumerate(self.continuous)}
+        moves = {name: [_policy_slope(backend, mesh[name], x, i) for x in held.values()] for name, i in axes.items()}
+
+        def valued(when: PeriodView) -> list[FloatArray]:
+            value, *slopes = innermost.objective(when, {**mesh, **held}, (*self.continuous, *held))
+            gains = [xp.where(xp.isfinite(x), x, 0.0) for x in slopes[len(axes) :]]
+            totals = [x + sum(map(operator.mul, gains, moves[name])) for name, x in zip(axes, slopes, strict=False)]
+            return [backend.flat(x, shape) for x in (value, *totals)]
+
+        before = valued(period)
+
+        def step(when: PeriodView) -> GridValues:
+            changes = [new - old for new, old in zip(valued(when), before, strict=True)]
+            pairs = zip(stored.unknowns(), changes, strict=True)
+            return stored.with_unknowns([x.array + xp.where(xp.isfinite(change), change, 0.0) for x, change in pairs])
+
+        return step
 
     @override
     def choose(self, period: PeriodView, points: Points) -> dict[str, Array]:
         """Searches afresh at the points asked for, so corners and jumps are where they belong."""
-        if self._name in points:
-            return self.child.choose(period, points)
-        seen = grid_watcher()
-        before = len(seen or [])
-        best, low, high = self.optimum(period, points)
-        if seen is not None:
-            del seen[before:]
-            if self._grid_source is not None:
-                seen.append(
-                    (self._grid_source.variable, (best >= high) & (self._bounds(period.scope, points)[1] > high))
-                )
-        return {self._name: best, **self.child.choose(period, {**points, self._name: best})}
-
-    def _interpolated(self, period: PeriodView, points: Points, low: FloatArray, high: FloatArray) -> FloatArray:
-        """The stored control at any points. Between two sides of a jump, it is the better side's."""
-        scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
-        corners = self.layout.corners(scope, points)
-        controls = period.stored(self).control
-        assert controls is not None
-        stored = [backend.gather(controls, corner.row) for corner in corners]
-        between = within(backend, blend(scope, corners, stored), low, high)
-        if period.regularity.is_smooth or not self.continuous:
-            return between
-        tried = xp.stack([between, *(within(backend, backend.expand(x, between.shape), low, high) for x in stored)])
-        with backend.gradients(False):
-            (worth,) = period.evaluate(self.child, {**points, self._name: tried})
-            apart = xp.max(xp.abs(tried - between), axis=0) > 0.02 * xp.abs(between)
-            best = xp.where(apart, backend.best(xp.where(xp.isnan(worth), -math.inf, worth))[1], 0)
-        return xp.take_along_axis(tried, best[None, ...], axis=0)[0, ...]
+        if not period.interpolates or period.stored(self).nodes is not None:
+            return self.maximum.choose(period, points)
+        control, doubtful = self._between_nodes(period, points)
+        chosen = self.maximum.choose(period, {**points, self.maximum.name: control})
+        return {self.maximum.name: control, **chosen, DOUBTFUL: doubtful}
 
     @override
     def forward(self, period: PeriodView, points: Points, flow: Any, households: Households) -> None:
-        scope = period.scope
-        low, high = self._range(scope, points)
-        control = self._interpolated(period, points, low, high)
-        (value,) = self.evaluate(period, points)
-        marks = {FEASIBLE: still_feasible(points, value > -math.inf)}
-        if self._budgeted:
-            marks[CONSTRAINED] = self._binding(scope, {**points, self._name: control}, low, high)
-        self.child.forward(period, {**points, self._name: control, **marks}, flow, households)
+        if period.regularity.may_jump or period.stored(self).nodes is not None:
+            self.maximum.forward(period, points, flow, households)
+            return
+        feasible = self.evaluate(period, points)[0] > -math.inf
+        self.maximum.take(period, points, self._control(period, points), feasible, flow, households)
 
-    def _binding(self, scope: Scope, points: Points, low: FloatArray, high: FloatArray) -> BoolArray:
-        """Whether the control is on the bound at which the poststate that it moves is least."""
-        backend, control = scope.backend, points[self._name]
-        slack = 1e3 * backend.eps * (high - low)
-        lowers = backend.asarray(self._moves(scope, points)[-1]) < 0
-        return backend.xp.where(lowers, control >= high - slack, control <= low + slack)
+    def _between_nodes(self, period: PeriodView, points: Points) -> tuple[FloatArray, BoolArray]:
+        """The outermost control, interpolated, and where that may be a poor guess."""
+        scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
+        corners, controls = self.layout.corners(scope, points), period.stored(self).control
+        assert controls is not None
+        stored = [backend.gather(controls, corner.row) for corner in corners]
+        between = within(backend, blend(scope, corners, stored), *self.maximum.bounds(scope, points))
+        doubtful = between < -math.inf
+        for _, beyond in corners[0].gaps.values():
+            doubtful = doubtful | (beyond != 0)
+        # The nodes around a point may be on two sides of a jump in the policy, or infeasible.
+        spread = xp.max(xp.stack([xp.abs(x - between) for x in stored]), axis=0)
+        doubtful = doubtful | (spread > (0.2 if period.regularity.is_smooth else 0.05) * xp.abs(between))
+        return between, doubtful
+
+    def _control(self, period: PeriodView, points: Points) -> FloatArray:
+        """The outermost control: interpolated where that is safe, and searched for elsewhere."""
+        backend, xp, (between, doubtful) = (
+            period.scope.backend,
+            period.scope.backend.xp,
+            self._between_nodes(period, points),
+        )
+        shape = joint_shape(between, *points.values())
+        places = backend.positions(backend.expand(doubtful, shape))
+        if not places.shape[0]:
+            return between
+        some = taken(backend, {name: backend.flat(x, shape) for name, x in points.items()}, places)
+        return xp.reshape(
+            backend.put(backend.flat(between, shape) * 1, places, self.maximum.best(period, some)[0]), shape
+        )
+
+
+def _policy_slope(backend: Backend, nodes: FloatArray, policy: FloatArray, axis: int) -> FloatArray:
+    """The gentler of the secants on the two sides of each node, so that a jump in the policy does not count."""
+    xp = backend.xp
+    nodes, policy = (xp.moveaxis(backend.expand(x, policy.shape), axis, -1) for x in (nodes, policy))
+    secants = (policy[..., 1:] - policy[..., :-1]) / (nodes[..., 1:] - nodes[..., :-1])
+    secants = xp.where(xp.isfinite(secants), secants, 0.0)
+    left, right = xp.concat([secants[..., :1], secants], axis=-1), xp.concat([secants, secants[..., -1:]], axis=-1)
+    return xp.moveaxis(xp.where(xp.abs(left) < xp.abs(right), left, right), -1, axis)

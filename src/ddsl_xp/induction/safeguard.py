@@ -1,0 +1,91 @@
+"""Solving with the fastest methods that hold, and with safer ones where those fail."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+from ddsl_xp.errors import ModelError
+from ddsl_xp.evaluation.scope import Scope
+from ddsl_xp.induction.backward import solve_periods
+from ddsl_xp.induction.iteration import Report
+from ddsl_xp.induction.methods import ANY_EGM, USUAL_SCAN
+from ddsl_xp.induction.period import Period
+from ddsl_xp.induction.plan import Plan, Rejected, plan_for
+from ddsl_xp.induction.solved import SolvedPeriods
+from ddsl_xp.induction.verification import Failure, Verification, verify
+from ddsl_xp.kernels.fixed_point import Convergence
+from ddsl_xp.model.structure import Structure
+from ddsl_xp.solvers.base import UnsuitableError
+
+Solve = Callable[[Plan], tuple[SolvedPeriods, Convergence | None]]
+
+
+class Attempt(NamedTuple):
+    periods: SolvedPeriods
+    convergence: Convergence | None
+    verification: Verification | None
+
+
+def solve_safely(
+    structure: Structure,
+    scope: Scope,
+    keep: Collection[int] | None,
+    verified: bool = True,
+    report: Report | None = None,
+    start: Period | None = None,
+) -> Attempt:
+    """The first solution that passes the quick verification, or else the one with the smallest error."""
+
+    def solve(plan: Plan) -> tuple[SolvedPeriods, Convergence | None]:
+        kept, convergence = solve_periods(plan, scope, keep, report, start)
+        periods = SolvedPeriods(kept)
+        # A method's conditions are tested as its table is built, and nothing has needed the first period's yet.
+        periods.first.prepare()
+        return periods, convergence
+
+    best = latest = _attempt(structure, solve, {}, verified)
+    while latest.verification is not None and not latest.verification.ok:
+        rejected = _with_safer_methods(latest.periods.plan, latest.verification)
+        if rejected == latest.periods.plan.rejected:
+            break
+        try:
+            latest = _attempt(structure, solve, rejected, verified)
+        except ModelError:
+            # The safer method lacks something that the first did not need, such as a grid, so the first answer stands.
+            break
+        best = min(best, latest, key=_largest_error)
+    return best
+
+
+def _attempt(structure: Structure, solve: Solve, rejected: Rejected, verified: bool) -> Attempt:
+    while True:
+        try:
+            periods, convergence = solve(plan_for(structure, rejected))
+            return Attempt(periods, convergence, verify(periods, quick=True) if verified else None)
+        except UnsuitableError as error:
+            rejected = _rejecting(rejected, error.stage.key, error.method, str(error))
+
+
+def _rejecting(rejected: Rejected, stage: str, method: str, reason: str) -> Rejected:
+    return {**rejected, stage: {**rejected.get(stage, {}), method: reason}}
+
+
+def _with_safer_methods(plan: Plan, verification: Verification) -> Rejected:
+    """A search takes the place of EGM, and a dense scan that of one which missed a better choice."""
+    rejected = plan.rejected
+    short = {problem.stage for problem in verification.problems if problem.kind is Failure.SHORT_GRID}
+    for problem in verification.problems:
+        solvers = plan.solvers[problem.stage]
+        if problem.kind is Failure.FEW_NODES or problem.stage in short or not solvers:
+            continue
+        if not all(solver.searches for solver in solvers):
+            rejected = _rejecting(rejected, problem.stage, ANY_EGM, "EGM's answer failed verification")
+        elif problem.kind in (Failure.SUBOPTIMAL, Failure.OVERLOOKED):
+            rejected = _rejecting(rejected, problem.stage, USUAL_SCAN, "the usual scan missed a better choice")
+    return rejected
+
+
+def _largest_error(attempt: Attempt) -> float:
+    assert attempt.verification is not None
+    return max((x.size for x in attempt.verification.problems if x.kind is not Failure.FEW_NODES), default=0.0)

@@ -1,0 +1,6 @@
+"""Holding a solution against the Bellman lines as the user wrote them, whatever method made it."""
+
+from ddsl_xp.induction.verification.checks import verify
+from ddsl_xp.induction.verification.report import Failure, Problem, Verification
+
+__all__ = ["Failure", "Problem", "Verification", "verify"]

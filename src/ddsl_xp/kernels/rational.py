@@ -1,0 +1,180 @@
+"""The shape-preserving rational spline of Cai and Judd (2012), with power laws beside singular ends."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ddsl_xp.backends import Backend, BoolArray, FloatArray, IndexArray, SortedRows
+from ddsl_xp.kernels.cells import margin
+from ddsl_xp.kernels.interpolation import whole_rows
+
+
+class PowerLaws(NamedTuple):
+    """Cells in which the value is `level + rise * (u^power - 1) / power`, with `u` from 0 at the singular end to 1."""
+
+    places: IndexArray
+    """For each cell of the spline: its place in the other arrays, or -1 if it has none."""
+    level: FloatArray
+    rise: FloatArray
+    power: FloatArray
+    direction: FloatArray
+    """1 if the singular end is the left one, and -1 otherwise."""
+    at_end: FloatArray
+    """The value at the singular end itself."""
+
+
+class RationalSpline(NamedTuple):
+    """Functions on many rows. Flat arrays have an entry for each node, which describes the cell that starts there."""
+
+    knots: SortedRows
+    """One row, or one for each function."""
+    size: int
+    start: FloatArray
+    """The value at the left end; -inf in a cell that is infeasible."""
+    rise: FloatArray
+    secant: FloatArray
+    before: FloatArray
+    after: FloatArray
+    """By how much the slope at the left end exceeds the secant, and the secant that at the right end."""
+    mix: FloatArray
+    slopes: FloatArray
+    laws: PowerLaws | None
+
+
+class Located(NamedTuple):
+    node: IndexArray
+    """The flat position of the left end of each point's cell."""
+    width: FloatArray
+    along: FloatArray
+    """Outside [0, 1] beyond the knots."""
+
+
+def rational_spline(backend: Backend, knots: FloatArray, values: FloatArray, slopes: FloatArray) -> RationalSpline:
+    """From values, which may be -inf, and slopes, of shape (rows, n). `knots` may have one row.
+
+    The spline keeps a concave or convex shape and never overshoots at a kink. Where the data are neither concave
+    nor convex, it is the straight line.
+    """
+    xp, feasible = backend.xp, values > -math.inf
+    levels, finite = xp.where(feasible, values, 0.0), xp.where(xp.isfinite(slopes) & feasible, slopes, 0.0)
+    width = knots[:, 1:] - knots[:, :-1]
+    whole = feasible[:, :-1] & feasible[:, 1:]
+    rise = xp.where(whole, levels[:, 1:] - levels[:, :-1], 0.0)
+    secant, left, right = rise / xp.where(width > 0, width, 1.0), finite[:, :-1], finite[:, 1:]
+    before, after = left - secant, secant - right
+    bent = (xp.sign(before) * xp.sign(after) > 0) & whole
+    before, after = xp.where(bent, before, 0.0), xp.where(bent, after, 0.0)
+    mix = backend.clip(xp.where(bent, before, 1.0) / xp.where(bent, before + after, 2.0), backend.eps, 1 - backend.eps)
+    secant = backend.clip(secant, xp.minimum(left, right), xp.maximum(left, right))
+
+    def flat(x: FloatArray) -> FloatArray:
+        return backend.flat(xp.concat([x, x[:, -1:]], axis=1))
+
+    columns = map(flat, (xp.where(whole, levels[:, :-1], -math.inf), rise, secant, before, after, mix))
+    laws = _power_laws(backend, backend.expand(knots, values.shape), values, slopes)
+    start, rise, secant, before, after, mix = columns
+    rows = whole_rows(backend, knots)
+    return RationalSpline(rows, values.shape[1], start, rise, secant, before, after, mix, backend.flat(finite), laws)
+
+
+def _power_laws(backend: Backend, knots: FloatArray, values: FloatArray, slopes: FloatArray) -> PowerLaws | None:
+    """The cells with one end at -inf, or as steep at the edge of the feasible states as a root or a pole is."""
+    xp, gather, n = backend.xp, backend.gather, values.shape[1]
+    feasible, width, rise = values > -math.inf, knots[:, 1:] - knots[:, :-1], values[:, 1:] - values[:, :-1]
+    # An edge that two nodes bracket closely is a cliff, with nothing feasible between them.
+    wide = width > 100 * margin(backend) * xp.maximum(xp.abs(knots[:, 1:]), (knots[:, -1:] - knots[:, :1]) / n)
+    cliff, both = (feasible[:, :-1] != feasible[:, 1:]) & ~wide, feasible[:, :-1] & feasible[:, 1:]
+    opens = xp.concat([both[:, :1], cliff[:, :-1]], axis=1) & both
+    closes = xp.concat([cliff[:, 1:], both[:, -1:]], axis=1) & both
+    first_rise, last_rise = slopes[:, :-1] * width, slopes[:, 1:] * width
+    steep_left = opens & _is_singular(backend, rise, first_rise, last_rise)
+    steep_right = closes & _is_singular(backend, -rise, -last_rise, -first_rise)
+    cell = backend.positions(((feasible[:, :-1] != feasible[:, 1:]) & wide) | steep_left | steep_right)
+    if not cell.shape[0]:
+        return None
+    on_left = gather(backend.flat(steep_left | ~feasible[:, :-1]), cell)
+    cell, x, value, slope = cell + cell // (n - 1), backend.flat(knots), backend.flat(values), backend.flat(slopes)
+    end, regular = xp.where(on_left, cell, cell + 1), xp.where(on_left, cell + 1, cell)
+    further = backend.clip(2 * regular - end, cell // n * n, cell // n * n + n - 1)
+    reach, at_end, level = gather(x, regular) - gather(x, end), gather(value, end), gather(value, regular)
+    near, far = gather(slope, regular), gather(slope, further)
+    near = xp.where(xp.isfinite(near), near, 0.0)
+
+    # The exponent is that at which the slope fades over the next cell, or that which meets a finite end.
+    usable = (further != regular) & (gather(value, further) > -math.inf) & (near * far > 0) & xp.isfinite(far)
+    fading = backend.log(xp.where(usable, near, 4.0) / xp.where(usable, far, 1.0))
+    distance = xp.where(usable, (gather(x, further) - gather(x, end)) / reach, 2.0)
+    power = 1 - fading / backend.log(xp.where(distance > 1, distance, 2.0))
+    finite = at_end > -math.inf
+    meeting = near * reach / xp.where(finite, level - xp.where(finite, at_end, 0.0), 1.0)
+    power = xp.where(finite & (meeting > 0.1), meeting, power)
+    power = backend.clip(xp.where(xp.abs(power) < backend.eps, backend.eps, power), -30.0, 1.0)
+    places = xp.full((x.shape[0],), -1, dtype=xp.int64, device=backend.device)
+    places = backend.put(places, cell, backend.arange(cell.shape[0]))
+    return PowerLaws(places, level, near * reach, power, 2 * backend.as_real(on_left) - 1, at_end)
+
+
+def _is_singular(backend: Backend, rise: FloatArray, near: FloatArray, far: FloatArray) -> BoolArray:
+    """From the rise away from one end of each cell, and the rises that the near and far tangents give."""
+    is_root = far > rise / 10
+    return (far > 0) & (far < rise) & ~(near < backend.xp.where(is_root, 10 * rise, 1e4 * rise))
+
+
+def locate(backend: Backend, spline: RationalSpline, row: IndexArray, x: FloatArray) -> Located:
+    knots = spline.knots
+    shared = knots.first.shape[0] == 1
+    cell = backend.locate(knots, knots.first[0] if shared else row, x)
+    start = backend.gather(knots.points, cell)
+    width = backend.gather(knots.points[1:], cell) - start
+    return Located(row * spline.size + cell if shared else cell, width, (x - start) / width)
+
+
+def value_and_slope(backend: Backend, spline: RationalSpline, at: Located) -> tuple[FloatArray, FloatArray]:
+    xp, gather, (node, width, along) = backend.xp, backend.gather, at
+    share = xp.where(along >= 0, xp.where(along <= 1, along, 1.0), 0.0)
+    mix, before = gather(spline.mix, node), gather(spline.before, node)
+    late, early = mix * share, (1 - mix) * (1 - share)
+    early = early / (early + late)
+    late, lift = 1 - early, before * early
+    value = gather(spline.start, node) + share * (gather(spline.rise, node) + lift * width)
+    slope = gather(spline.secant, node) + lift * early - gather(spline.after, node) * late * late
+    if spline.laws is not None:
+        value, slope = _with_power_laws(backend, spline.laws, Located(node, width, share), value, slope)
+    if backend.any(along != share):
+        value, slope = _extrapolated(backend, spline, at, share, value, slope)
+    return value, slope
+
+
+def _with_power_laws(
+    backend: Backend, laws: PowerLaws, at: Located, value: FloatArray, slope: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    xp, gather, shape = backend.xp, backend.gather, value.shape
+    law = backend.flat(gather(laws.places, at.node), shape)
+    points = backend.positions(law >= 0)
+    if not points.shape[0]:
+        return value, slope
+    law = gather(law, points)
+    level, rise, power, direction, at_end = (gather(each, law) for each in laws[1:])
+    share, width = (gather(backend.flat(each, shape), points) for each in (at.along, at.width))
+    u = xp.where(direction > 0, share, 1 - share)
+    logarithm = backend.log(xp.where(u > 0, u, margin(backend)))
+    growth = backend.clip(power * logarithm, -math.inf, -math.log(backend.tiny) / 2)
+    inside = xp.where(u > 0, level + rise * xp.expm1(growth) / power, at_end)
+    steepness = direction * rise / width * xp.exp(growth - logarithm)
+    value, slope = backend.put(backend.flat(value), points, inside), backend.put(backend.flat(slope), points, steepness)
+    return xp.reshape(value, shape), xp.reshape(slope, shape)
+
+
+def _extrapolated(
+    backend: Backend, spline: RationalSpline, at: Located, share: FloatArray, value: FloatArray, slope: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Above the knots the slope keeps fading at the rate at which it last did. Below, the tangent goes on."""
+    xp, excess = backend.xp, at.along - share
+    earlier, last = backend.gather(spline.slopes, at.node), backend.gather(spline.slopes, at.node + 1)
+    slope = xp.where(excess > 0, last, slope)
+    fading = (earlier > last) & (last > 0) & (excess > 0)
+    ratio = xp.where(fading, last, 1.0) / xp.where(fading, earlier, 1.0)
+    damping = 1 + (1 - xp.sqrt(ratio)) * xp.where(fading, excess, 0.0)
+    value = value + xp.where(excess == 0, 0.0, backend.multiply(slope, excess * at.width / damping))
+    return value, backend.multiply(slope, 1 / (damping * damping))

@@ -1,0 +1,289 @@
+"""The best level of one continuous control, found afresh at the points asked for."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from typing_extensions import override
+
+from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray, joint_shape
+from ddsl_xp.calculus.algebra import derivative
+from ddsl_xp.calculus.region import Region
+from ddsl_xp.errors import ModelError, ModelWarning
+from ddsl_xp.evaluation.formula import Formula
+from ddsl_xp.evaluation.points import describe, taken
+from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.kernels.cells import Sample, margin, sample
+from ddsl_xp.kernels.maximum import Care, maximise
+from ddsl_xp.kernels.roots import with_gradient
+from ddsl_xp.model.structure import Stage, Variable
+from ddsl_xp.solvers.base import (
+    CONSTRAINED,
+    FEASIBLE,
+    GridSolver,
+    Households,
+    Names,
+    PeriodView,
+    Solver,
+    still_feasible,
+)
+from ddsl_xp.solvers.extrapolation import grid_watcher, ignoring_grids
+from ddsl_xp.solvers.search.candidates import Candidates, Range
+
+SCAN_POINTS = {1: (17, 41), 2: (7, 9), 3: (5, 6)}
+"""By the number of controls searched: the points in each one's scan, for a smooth model and for any other."""
+
+
+class Optimum(NamedTuple):
+    """All arrays are 1-D."""
+
+    control: FloatArray
+    value: FloatArray
+    stationary: BoolArray
+    """Where the control is a root of the objective's slope."""
+    levels: Range
+
+
+class Maximum(Solver):
+    """`child` values a given control. It is another `Maximum` where several controls are searched."""
+
+    def __init__(
+        self,
+        stage: Stage,
+        control: Variable,
+        region: Region,
+        child: Solver,
+        finite: Mapping[str, str],
+        searched: int,
+        thorough: bool,
+    ) -> None:
+        self.stage, self.control, self.child, self.name = stage, control, child, control.symbol.name
+        self.candidates = Candidates(stage, control, region, finite)
+        self._searched, self._thorough = searched, thorough
+        self._hidden_jumps = region.hidden_jumps
+        self._cliff_level = region.budget if region.cliffs_in_budget else None
+        self._cliff_moves: dict[Names, Formula] = {}
+        self._guards = Formula(region.guards, finite) if region.guards else None
+        self._price = None if region.budget is None else Formula([derivative(region.budget, control.symbol)], finite)
+
+    def scan_points(self, period: PeriodView) -> int:
+        usual = SCAN_POINTS[self._searched][not period.regularity.is_smooth]
+        points = int(period.scope.setting("search_points") or usual)
+        return 1 + round((points - 1) * 6 ** (1 / self._searched)) if self._thorough else points
+
+    @override
+    def fan_out(self, period: PeriodView) -> int:
+        return self.scan_points(period)
+
+    def objective(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
+        """The value of the control that `points` holds, and its derivatives."""
+        # The control differs among Markov states, so they share no look-up in what follows.
+        width = self.child.fan_out(period) * (
+            1 if isinstance(self.child, GridSolver | Maximum) else period.markov_states
+        )
+        value, *slopes = period.blockwise(lambda part: self.child.evaluate(period, part, wrt), points, width)
+        for guard in self._guards(period.scope, points) if self._guards else ():
+            value = period.scope.backend.xp.where(guard < 0, -math.inf, value)
+        return [value, *slopes]
+
+    def _optimum(self, period: PeriodView, points: Points, count: int) -> Optimum:
+        """At `count` points, given as 1-D arrays."""
+        scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
+        levels = self.candidates.range(scope, points, count)
+
+        def objective(which: IndexArray | None, x: FloatArray) -> Sample:
+            some = points if which is None else taken(backend, points, which)
+            return sample(backend, x, *self.objective(period, {**some, self.name: x}, (self.name,)))
+
+        with backend.gradients(False), ignoring_grids():
+            smooth = period.regularity.is_smooth and not self._thorough
+            scan, handicap = self.candidates.scan(scope, points, levels, self.scan_points(period), smooth)
+            resolution = 2 * self.candidates.step(scope, levels, xp.zeros_like(levels.low))
+            jumps = self._hidden_jumps or period.regularity.may_jump
+            zooms, cheap = (
+                int(jumps or (not smooth and self._searched == 1)),
+                0 if isinstance(self.child, Maximum) else 4000,
+            )
+            care = Care(2 if smooth else 3, zooms, jumps, cheap)
+            best, value, stationary = maximise(backend, objective, scan, handicap, resolution, care)
+        if backend.any(endless := self.candidates.has_no_best(levels, best) & ~levels.empty):
+            state = describe(scope, self.stage.variables(), points, endless)
+            raise ModelError(
+                f"in stage `{self.stage.key}`, period {scope.t}, `{self.control.name}` has no best level at {state}: "
+                "the objective keeps rising with its size. Bound it in its space",
+                self.control.where,
+            )
+        found = Optimum(best, xp.where(levels.empty, -math.inf, value), stationary, levels)
+        if backend.recording() and (scope.tracking or backend.tracks(*points.values())):
+            return found._replace(control=self._with_gradient(period, points, found))
+        return found
+
+    def _with_gradient(self, period: PeriodView, points: Points, found: Optimum) -> FloatArray:
+        """The control, moving as its bound, its threshold or the root of its first-order condition does."""
+        scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
+        best, levels = found.control, found.levels
+        low, high = backend.detach(levels.low), backend.detach(levels.high)
+
+        def gain(x: FloatArray) -> FloatArray:
+            return self.objective(period, {**points, self.name: x}, (self.name,))[1]
+
+        room = xp.minimum(xp.minimum(best - low, high - best), xp.where(best == 0, math.inf, xp.abs(best) * 1e3))
+        control = with_gradient(backend, gain, best, levels.low, levels.high, room)
+        settled = found.stationary | (found.value == -math.inf) | (best <= low) | (best >= high)
+        for i, holds in self.candidates.pinned(scope, levels, best, xp.zeros_like(best)):
+            pin = xp.where(holds, levels.pins[i], 0.0)
+            control, settled = xp.where(holds, best + (pin - backend.detach(pin)), control), settled | holds
+        if (period.regularity.kinks or period.regularity.may_jump) and backend.any(~settled):
+            message = (
+                f"{self.stage.where}: `{self.control.name}` stops at a cliff or a kink of the continuation value, "
+                "whose own movement gradients leave out; use differences of solves"
+            )
+            warnings.warn(message, ModelWarning, stacklevel=2)
+        return control
+
+    def solve(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
+        """The best control, its value, and the derivatives of that value."""
+        backend, xp, shape = period.scope.backend, period.scope.backend.xp, joint_shape(*points.values())
+        flat = {name: backend.flat(x, shape) for name, x in points.items()}
+        found = self._optimum(period, flat, math.prod(shape))
+        value, *slopes, gain = self.objective(period, {**flat, self.name: found.control}, (*wrt, self.name))
+        value = xp.where(found.levels.empty, -math.inf, value)
+        if wrt:
+            slopes = self._envelope(period, flat, wrt, found, slopes, gain)
+        return [xp.reshape(x, shape) for x in (found.control, value, *slopes)]
+
+    def _envelope(
+        self, period: PeriodView, points: Points, wrt: Names, found: Optimum, slopes: list[FloatArray], gain: FloatArray
+    ) -> list[FloatArray]:
+        """The envelope theorem: a control matters to the derivatives only where something else pins it."""
+        scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
+        pinned, known, totals = self.candidates.pinned(scope, found.levels, found.control, gain), found.stationary, []
+        for _, holds in pinned:
+            known = known | holds
+        for slope, moves in zip(slopes, self.candidates.moves(scope, points, wrt), strict=True):
+            move = xp.zeros_like(gain)
+            for i, holds in pinned:
+                move = xp.where(holds, moves[i], move)
+            totals.append(slope + xp.where(move == 0, 0.0, backend.multiply(gain, move)))
+            known = known & xp.isfinite(totals[-1])
+        unknown = backend.positions(~known & xp.isfinite(found.value))
+        if not unknown.shape[0]:
+            return totals
+        with backend.gradients(False), ignoring_grids():
+            some = {**taken(backend, points, unknown), self.name: backend.gather(found.control, unknown)}
+            step = backend.gather(self.candidates.step(scope, found.levels, found.control), unknown)
+            mended = self._slopes_at_kinks(period, some, wrt, step)
+        return [backend.put(total, unknown, x) for total, x in zip(totals, mended, strict=True)]
+
+    def _slopes_at_kinks(self, period: PeriodView, points: Points, wrt: Names, step: FloatArray) -> list[FloatArray]:
+        """The mix of the two sides' derivatives at which the control's own is zero. At a cliff there is none."""
+        backend, xp = period.scope.backend, period.scope.backend.xp
+        sides = points[self.name] + 4 * xp.stack([-step, step])
+        value, *slopes, gain = self.objective(period, {**points, self.name: sides}, (*wrt, self.name))
+        left, right = gain[0, :], gain[1, :]
+        share = backend.clip(xp.where(left == right, 0.5, left / (left - right)), 0.0, 1.0)
+        mixed = [slope[0, :] + share * (slope[1, :] - slope[0, :]) for slope in slopes]
+        allowed = 16 * step * (xp.abs(left) + xp.abs(right)) + margin(backend) * xp.abs(value[0, :])
+        continuous = xp.isfinite(value[0, :] + sum(mixed)) & (xp.abs(value[1, :] - value[0, :]) <= allowed)
+        cliffs = backend.positions(~continuous)
+        if not cliffs.shape[0]:
+            return mixed
+        if self._cliff_level is not None:
+            # The control moves with the state so as to hold the poststate at the cliff.
+            _, *slopes, gain = self.objective(period, points, (*wrt, self.name))
+            moves = self._moves_along_cliff(wrt)(period.scope, points)
+            return [
+                xp.where(continuous, x, slope + gain * move)
+                for x, slope, move in zip(mixed, slopes, moves, strict=True)
+            ]
+        some = taken(backend, {name: x for name, x in points.items() if name != self.name}, cliffs)
+        return [
+            backend.put(x, cliffs, self._difference(period, some, name)) for x, name in zip(mixed, wrt, strict=True)
+        ]
+
+    def _moves_along_cliff(self, wrt: Names) -> Formula:
+        if wrt not in self._cliff_moves:
+            symbols, price = (
+                {v.symbol.name: v.symbol for v in self.stage.variables()},
+                derivative(self._cliff_level, self.control.symbol),
+            )
+            moves = [-derivative(self._cliff_level, symbols[name]) / price for name in wrt]
+            self._cliff_moves[wrt] = Formula(moves, self.stage.finite())
+        return self._cliff_moves[wrt]
+
+    def _difference(self, period: PeriodView, points: Points, name: str) -> FloatArray:
+        """The derivative of the best value in one variable, by searching again on either side."""
+        backend, xp, x = period.scope.backend, period.scope.backend.xp, points[name]
+        step = math.sqrt(margin(backend)) * xp.maximum(xp.abs(x), self._size_of(period.scope, name) / 1e3)
+        shape = (3, x.shape[0])
+        around = {
+            key: backend.flat(each, shape) for key, each in {**points, name: xp.stack([x - step, x, x + step])}.items()
+        }
+        value = xp.reshape(self._optimum(period, around, math.prod(shape)).value, shape)
+        behind, ahead = (value[1, :] - value[0, :]) / step, (value[2, :] - value[1, :]) / step
+        gentler = xp.where(xp.abs(behind) < xp.abs(ahead), behind, ahead)
+        return xp.where(xp.abs(ahead - behind) <= 0.01 * xp.abs(gentler), (ahead + behind) / 2, gentler)
+
+    def _size_of(self, scope: Scope, name: str) -> float:
+        """The width of a variable's grid, or 1 for a variable without one, such as a share."""
+        variable = next(v for v in self.stage.variables() if v.symbol.name == name)
+        return 1.0 if variable.grid is None else scope.span(variable.grid)
+
+    @override
+    def evaluate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
+        return self.solve(period, points, wrt)[1:]
+
+    def best(self, period: PeriodView, points: Points) -> tuple[FloatArray, BoolArray]:
+        """The best control, and where it is feasible."""
+        backend, xp = period.scope.backend, period.scope.backend.xp
+
+        def find(part: Points) -> list[Array]:
+            shape = joint_shape(*part.values())
+            found = self._optimum(period, {name: backend.flat(x, shape) for name, x in part.items()}, math.prod(shape))
+            levels, control = found.levels, found.control
+            cut_off = (levels.no_ceiling & (control >= levels.high)) | (levels.no_floor & (control <= levels.low))
+            return [xp.reshape(x, shape) for x in (control, found.value > -math.inf, cut_off)]
+
+        control, feasible, cut_off = period.blockwise(find, points, self.fan_out(period))
+        if (seen := grid_watcher()) is not None and self.candidates.axis is not None:
+            seen.append((self.candidates.axis.variable, cut_off))
+        return control, feasible
+
+    @override
+    def choose(self, period: PeriodView, points: Points) -> dict[str, Array]:
+        if self.name in points:
+            return self.child.choose(period, points)
+        control, feasible = self.best(period, points)
+        chosen = self.child.choose(period, {**points, self.name: control})
+        return {self.name: control, **chosen, FEASIBLE: chosen[FEASIBLE] & feasible}
+
+    @override
+    def forward(self, period: PeriodView, points: Points, flow: Any, households: Households) -> None:
+        self.take(period, points, *self.best(period, points), flow, households)
+
+    def take(
+        self,
+        period: PeriodView,
+        points: Points,
+        control: FloatArray,
+        feasible: BoolArray,
+        flow: Any,
+        households: Households,
+    ) -> None:
+        """Move households on with this level of the control."""
+        chosen = {**points, self.name: control, FEASIBLE: still_feasible(points, feasible)}
+        if self._price is not None:
+            # The borrowing limit is the bound at which the poststate that the control moves is least.
+            backend, (low, high) = period.scope.backend, self.bounds(period.scope, points)
+            slack = 4 * margin(backend) * backend.xp.maximum(backend.xp.abs(low), backend.xp.abs(control))
+            lowers = backend.asarray(self._price(period.scope, chosen)[0]) < 0
+            chosen[CONSTRAINED] = backend.xp.where(lowers, control >= high - slack, control <= low + slack)
+        self.child.forward(period, chosen, flow, households)
+
+    def bounds(self, scope: Scope, points: Points) -> tuple[FloatArray, FloatArray]:
+        backend, shape = scope.backend, joint_shape(*points.values())
+        levels = self.candidates.range(scope, {k: backend.flat(x, shape) for k, x in points.items()}, math.prod(shape))
+        return backend.xp.reshape(levels.low, shape), backend.xp.reshape(levels.high, shape)

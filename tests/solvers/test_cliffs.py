@@ -1,0 +1,55 @@
+"""Jumps and kinks in the continuation value, at which households bunch."""
+
+import pytest
+import torch
+from writing import best_of, close, stage, write
+
+import ddsl_xp as dx
+
+ASSET_TEST = stage(arrive="m = R*k + 0.5 + 0.3*(k <= cutoff)")
+OPENINGS = {
+    "in a space": ({"w": "[2*d, inf)"}, "w = m", "0.5*d"),
+    "as -inf": ({"w": "R+"}, "w = m", "where(m < 2*d, -inf, 0.5*d)"),
+    "as a comparison": ({"w": "R+"}, "w = m", "0.5*d*(m >= 2)"),
+    "in a root": ({"w": "R+"}, "w = m", "0.5*d + 1e-9*sqrt(m - 2*d)"),
+}
+
+
+@pytest.mark.parametrize("method", ["egm", "vfi"])
+def test_households_save_exactly_to_an_asset_test(tmp_path, solve, method):
+    solution = solve(write(tmp_path, ASSET_TEST, {"cutoff": 0.3}, methods={"home": method}))
+    assert solution.methods["home"].startswith("EGM" if method == "egm" else "search")
+    close(solution.policy("home", "a")(m=1.5), 0.3, 1e-8)
+    for m in (0.7, 1.5, 2.2, 4.0):
+        value, c = best_of(lambda c, m=m: -1 / c - 0.96 / (1.03 * (m - c) + 0.5 + 0.3 * (m - c <= 0.3)), 0, m)
+        close(solution.value("home")(m=m), value, 1e-4)
+        close(solution.policy("home", "c")(m=m), c, 2e-3)
+
+
+@pytest.mark.parametrize("method", ["egm", "vfi"])
+def test_those_who_bunch_keep_their_benefit(tmp_path, solve, method):
+    solution = solve(write(tmp_path, ASSET_TEST, {"cutoff": 0.3}, methods={"home": method}))
+    path = dx.push_forward(solution, {"k": 1 / 1.03})
+    close(path[1].mean("home", "c"), 1.03 * 0.3 + 0.8, 1e-7)
+
+
+def test_households_bunch_at_a_kink_in_a_tax(tmp_path, solve):
+    solution = solve(write(tmp_path, stage(arrive="m = R*k + y - 0.5*max(k - 1.234, 0)")))
+    close(solution.policy("home", "a")(m=[3.6, 4.2]), 1.234, 1e-8)
+
+
+@pytest.mark.parametrize("form", OPENINGS)
+def test_dcegm_188_households_save_up_to_an_option(tmp_path, solve, form):
+    poststates, move, perk = OPENINGS[form]
+    pick = stage(f"max_d({perk} + V[>])", "m = k", move, controls={"d": "{0, 1}"}, poststates=poststates)
+    spend = stage("max_c(log(c) + beta*V[>])", "m = w", prestate={"w": "R+"})
+    solution = solve(write(tmp_path, stages={"pick": pick, "spend": spend}))
+    close(solution.policy("spend", "c")(m=[1.0, 2.7, 3.5, 5.0]), [1 / 1.96, 0.7, 1.5, 5 / 1.96], 1e-4)
+
+
+@pytest.mark.parametrize("method", ["egm", "vfi"])
+def test_a_gradient_at_a_cliff_warns(tmp_path, method):
+    cutoff = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    model = write(tmp_path, ASSET_TEST, {"cutoff": 0.3}, methods={"home": method})
+    with pytest.warns(dx.ModelWarning, match="gradients leave out"):
+        dx.solve(model.with_parameters(cutoff=cutoff), "torch")
