@@ -1,0 +1,109 @@
+"""A problem with one continuous state and two Markov states, and its solution by exhaustive comparison."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass
+class Problem:
+    """The same problem as NumPy functions and as a model file. `k` is the prestate and `a` the poststate."""
+
+    features: list[str]
+    document: Callable
+    """(units, stages, random generator or None to keep the order) → the model file's contents."""
+    grid: np.ndarray
+    """Of `k` and of `a`, with a node on each side of every threshold."""
+    reward: Callable
+    """(k, e, a, side) → the reward, NaN or -inf if that is infeasible. `side` is a second control."""
+    beta: float
+    Pi: np.ndarray
+    horizon: int | None
+    terminal: Callable
+    compared: np.ndarray
+    """The prestates at which answers are compared."""
+    states: Callable
+    """(k, e, units) → the decision's states."""
+    value_unit: Callable
+    """units → the factor by which the value changes, or None if it does not just scale."""
+    sides: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    side: str | None = None
+    side_is_money: bool = False
+    corners: Callable = lambda k: []
+    """k → poststates that are tried beside the grid's."""
+    taste: float = 0.0
+    recursive: tuple[float, float] | None = None
+    """The exponents of an Epstein-Zin aggregator: over time, and over risk."""
+    returns: Callable | None = None
+    """(a, share) → next period's prestate in two equally likely cases, where a risky share is chosen."""
+
+    def flow(self, k, e, a, side):
+        with np.errstate(all="ignore"):
+            reward = self.reward(k, e, a, side)
+        return np.where(np.isnan(reward), -np.inf, reward)
+
+    def total(self, flow, future):
+        if self.recursive is None:
+            return flow + self.beta * future
+        power = self.recursive[0]
+        with np.errstate(all="ignore"):
+            value = ((1 - self.beta) * flow**power + self.beta * future**power) ** (1 / power)
+        return np.where(flow > 0, value, -np.inf)
+
+    def expected(self, value):
+        """The arrival value, from the decision's value at each (e, k)."""
+        risk = self.recursive[1] if self.recursive else 1
+        with np.errstate(all="ignore"):
+            return (self.Pi @ value**risk) ** (1 / risk)
+
+    def between(self, values, x):
+        """Linear interpolation, and extrapolation above the grid."""
+        grid, values = self.grid, np.maximum(values, -1e200)
+        slope = (values[-1] - values[-2]) / (grid[-1] - grid[-2])
+        return np.interp(x, grid, values, left=-1e200) + slope * np.maximum(x - grid[-1], 0)
+
+    def best_side(self, values, x):
+        """The same, but allowing that an upward jump with no nodes of its own is placed up to three cells too high."""
+        near = np.minimum(np.searchsorted(self.grid, x) + np.arange(4)[:, None], self.grid.size - 2)
+        slopes = (values[near + 1] - values[near]) / (self.grid[near + 1] - self.grid[near])
+        return np.fmax(self.between(values, x), (values[near] - slopes.min(axis=0) * (self.grid[near] - x)).max(axis=0))
+
+
+@dataclass
+class BruteForce:
+    next_arrival: np.ndarray
+    decision: np.ndarray
+    future: np.ndarray
+    """The first period's continuation value. Each array has shape (Markov states, grid)."""
+
+
+def brute_force(problem):
+    k, options = problem.grid, problem.sides if problem.taste else [None]
+    corners = np.array(problem.corners(k)).reshape(-1, k.size).T
+
+    def flows(e, option):
+        best = -np.inf
+        for side in problem.sides if option is None else [option]:
+            poststates = np.concatenate([np.broadcast_to(k, (k.size, k.size)), corners], axis=1)
+            best = np.maximum(best, problem.flow(k[:, None], e, poststates, side))
+        return best
+
+    tables = [[flows(e, option) for option in options] for e in (0, 1)]
+    arrival = np.tile(problem.terminal(k), (2, 1))
+    for _ in range(problem.horizon or 400):
+        future, decision = arrival, np.empty_like(arrival)
+        if problem.returns:
+            outcomes = problem.returns(k[:, None], np.linspace(0, 1, 41))
+            future = np.array([sum(problem.between(x, y) for y in outcomes).max(axis=1) / 2 for x in arrival])
+        for e in (0, 1):
+            onward = np.concatenate(
+                [np.broadcast_to(future[e], (k.size, k.size)), problem.between(future[e], corners)], 1
+            )
+            each = np.array([problem.total(table, onward).max(axis=1) for table in tables[e]])
+            decision[e] = problem.taste * np.logaddexp.reduce(each / problem.taste) if problem.taste else each[0]
+        before, arrival = arrival, problem.expected(decision)
+        watched = k >= problem.compared[0]
+        if problem.horizon is None and np.abs(arrival[:, watched] - before[:, watched]).max() < 1e-6:
+            break
+    return BruteForce(before, decision, future)
