@@ -14,7 +14,7 @@ from ddsl_xp.solvers.egm.utility import Utility
 def test_no_bundled_model_fails(name):
     solution = dx.solve(dx.load(name))
     assert solution.verify().ok and "Verified" in solution.summary()
-    assert not any("failed" in method or "missed" in method for method in solution.methods.values())
+    assert not any("failed" in method or "refined" in method for method in solution.methods.values())
 
 
 @pytest.mark.parametrize("units", [0.001, 1, 50_000])

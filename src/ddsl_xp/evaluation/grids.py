@@ -50,7 +50,8 @@ class Grid:
 class Axis:
     """A variable as an axis. If it `covers`, its grid reaches down to the lower end of its space.
 
-    With `inside`, no node lies on an open end of that space. `extra` nodes are added to the grid.
+    With `inside`, no node lies on an open end of that space. `extra` nodes are added to the grid, and each
+    of its cells is cut into `parts`.
     """
 
     def __init__(
@@ -60,6 +61,7 @@ class Axis:
         name: str | None = None,
         inside: bool = False,
         extra: np.ndarray | None = None,
+        parts: int = 1,
     ) -> None:
         self.variable, self.name, self._covers = variable, name or variable.symbol.name, covers
         space = variable.space
@@ -67,7 +69,7 @@ class Axis:
         stated = (space.low, space.high) if isinstance(space, Interval) else (None, None)
         ends = tuple(end if end is not None and is_constant(end) else None for end in stated)
         self._open = (space.low_open, space.high_open) if inside and isinstance(space, Interval) else (False, False)
-        self._extra = extra
+        self._extra, self._parts = extra, parts
         self._ages = any(end is not None and end.has(PERIOD) for end in ends)
         self._ends = Formula([-math.inf if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]], {})
 
@@ -81,6 +83,10 @@ class Axis:
         backend, xp = scope.backend, scope.backend.xp
         low, high = (xp.reshape(backend.asarray(end), (-1, 1)) for end in self._ends(scope, scope.members_axis(0)))
         nodes = self._within(scope, low, high)
+        if self._parts > 1:
+            shares = backend.asarray(np.arange(self._parts) / self._parts)
+            inner = nodes[:, :-1, None] + (nodes[:, 1:, None] - nodes[:, :-1, None]) * shares
+            nodes = xp.concat([xp.reshape(inner, (nodes.shape[0], -1)), nodes[:, -1:]], axis=1)
         if self._extra is not None and self._extra.size:
             extra = backend.expand(backend.asarray(self._extra), (nodes.shape[0], self._extra.size))
             nodes = xp.sort(xp.concat([nodes, extra], axis=1), axis=1)

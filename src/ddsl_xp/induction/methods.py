@@ -26,8 +26,9 @@ from ddsl_xp.solvers.search import Maximum, Search
 
 MAX_CONTROLS = 3
 """Continuous ones, in one stage."""
-ANY_EGM, USUAL_SCAN = "egm", "search"
-"""Methods that a stage can be denied, beside EGM for particular controls. Without the second, it scans densely."""
+ANY_EGM, USUAL_SCAN, USUAL_GRID = "egm", "scan", "grid"
+"""What a stage can be denied, beside EGM for particular controls. A search then scans or tabulates more finely."""
+FINER_GRID = 4
 
 
 class StageSolvers:
@@ -97,7 +98,7 @@ class StageSolvers:
                 f"{MAX_CONTROLS}; choose them in separate stages",
                 self.stage.where,
             )
-        reasons = list(self.rejected.values())
+        reasons = [reason for key, reason in self.rejected.items() if key.startswith(ANY_EGM)]
         for taken in () if ANY_EGM in self.rejected else _roles(choice):
             if _egm_key(taken) not in self.rejected:
                 try:
@@ -154,7 +155,10 @@ class StageSolvers:
         for control, region in reversed(list(zip(order, regions(choice, order, conditions, solved), strict=True))):
             solver = Maximum(self.stage, control, region, solver, self.finite, len(order), thorough)
         assert isinstance(solver, Maximum)
-        search = Search(given, solver)
+        search = Search(given, solver, FINER_GRID if USUAL_GRID in self.rejected else 1)
+        self.methods[:0] = [
+            f"refined, because {self.rejected[key]}" for key in (USUAL_SCAN, USUAL_GRID) if key in self.rejected
+        ]
         self.tabulating.append(search)
         return search
 

@@ -125,7 +125,7 @@ class Period:
 
         def build() -> TableT:
             with scope.backend.quiet(), scope.backend.gradients(scope.tracking):
-                return solver.build(scope, state)
+                return solver.build(self, state)
 
         size = 0 if scope.tracking else math.prod(state.value.shape)
         return self._tables.get((self._token, solver), size, build, 2 * len(self.plan.tabulating) - 1)

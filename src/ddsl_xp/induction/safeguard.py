@@ -9,7 +9,7 @@ from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.backward import solve_periods
 from ddsl_xp.induction.iteration import Report
-from ddsl_xp.induction.methods import ANY_EGM, USUAL_SCAN
+from ddsl_xp.induction.methods import ANY_EGM, USUAL_GRID, USUAL_SCAN
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.plan import Plan, Rejected, plan_for
 from ddsl_xp.induction.solved import SolvedPeriods
@@ -17,6 +17,8 @@ from ddsl_xp.induction.verification import Failure, Verification, verify
 from ddsl_xp.kernels.fixed_point import Convergence
 from ddsl_xp.model.structure import Structure
 from ddsl_xp.solvers.base import UnsuitableError
+
+MAX_FALLBACKS = 2
 
 Solve = Callable[[Plan], tuple[SolvedPeriods, Convergence | None]]
 
@@ -45,7 +47,9 @@ def solve_safely(
         return periods, convergence
 
     best = latest = _attempt(structure, solve, {}, verified)
-    while latest.verification is not None and not latest.verification.ok:
+    for _ in range(MAX_FALLBACKS):
+        if latest.verification is None or latest.verification.ok:
+            break
         rejected = _with_safer_methods(latest.periods.plan, latest.verification)
         if rejected == latest.periods.plan.rejected:
             break
@@ -72,17 +76,20 @@ def _rejecting(rejected: Rejected, stage: str, method: str, reason: str) -> Reje
 
 
 def _with_safer_methods(plan: Plan, verification: Verification) -> Rejected:
-    """A search takes the place of EGM, and a dense scan that of one which missed a better choice."""
+    """A search gets a finer table if its value was off, or a denser scan if its choice was. It replaces EGM last."""
     rejected = plan.rejected
     short = {problem.stage for problem in verification.problems if problem.kind is Failure.SHORT_GRID}
     for problem in verification.problems:
         solvers = plan.solvers[problem.stage]
         if problem.kind is Failure.FEW_NODES or problem.stage in short or not solvers:
             continue
-        if not all(solver.searches for solver in solvers):
-            rejected = _rejecting(rejected, problem.stage, ANY_EGM, "EGM's answer failed verification")
-        elif problem.kind in (Failure.SUBOPTIMAL, Failure.OVERLOOKED):
+        searches, denied = any(solver.searches for solver in solvers), plan.rejected.get(problem.stage, {})
+        if searches and problem.kind is Failure.VALUE and USUAL_GRID not in denied:
+            rejected = _rejecting(rejected, problem.stage, USUAL_GRID, "the value was off between the grid's nodes")
+        elif searches and problem.kind is not Failure.VALUE and USUAL_SCAN not in denied:
             rejected = _rejecting(rejected, problem.stage, USUAL_SCAN, "the usual scan missed a better choice")
+        elif not all(solver.searches for solver in solvers):
+            rejected = _rejecting(rejected, problem.stage, ANY_EGM, "EGM's answer failed verification")
     return rejected
 
 

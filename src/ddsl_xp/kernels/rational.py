@@ -40,6 +40,8 @@ class RationalSpline(NamedTuple):
     mix: FloatArray
     slopes: FloatArray
     laws: PowerLaws | None
+    sharpness: FloatArray | None
+    """From 0 to 1: how far each cell is taken to hold a convex kink, so that it follows the higher tangent."""
 
 
 class Located(NamedTuple):
@@ -50,11 +52,13 @@ class Located(NamedTuple):
     """Outside [0, 1] beyond the knots."""
 
 
-def rational_spline(backend: Backend, knots: FloatArray, values: FloatArray, slopes: FloatArray) -> RationalSpline:
+def rational_spline(
+    backend: Backend, knots: FloatArray, values: FloatArray, slopes: FloatArray, kinked: bool
+) -> RationalSpline:
     """From values, which may be -inf, and slopes, of shape (rows, n). `knots` may have one row.
 
     The spline keeps a concave or convex shape and never overshoots at a kink. Where the data are neither concave
-    nor convex, it is the straight line.
+    nor convex, it is the straight line. If the functions are `kinked`, a lone convex cell keeps its corner.
     """
     xp, feasible = backend.xp, values > -math.inf
     levels, finite = xp.where(feasible, values, 0.0), xp.where(xp.isfinite(slopes) & feasible, slopes, 0.0)
@@ -71,11 +75,21 @@ def rational_spline(backend: Backend, knots: FloatArray, values: FloatArray, slo
     def flat(x: FloatArray) -> FloatArray:
         return backend.flat(xp.concat([x, x[:, -1:]], axis=1))
 
+    sharpness = flat(_sharpness(backend, before + after)) if kinked else None
     columns = map(flat, (xp.where(whole, levels[:, :-1], -math.inf), rise, secant, before, after, mix))
     laws = _power_laws(backend, backend.expand(knots, values.shape), values, slopes)
     start, rise, secant, before, after, mix = columns
     rows = whole_rows(backend, knots)
-    return RationalSpline(rows, values.shape[1], start, rise, secant, before, after, mix, backend.flat(finite), laws)
+    return RationalSpline(
+        rows, values.shape[1], start, rise, secant, before, after, mix, backend.flat(finite), laws, sharpness
+    )
+
+
+def _sharpness(backend: Backend, fall: FloatArray) -> FloatArray:
+    """From the fall of the slope across each cell: 1 where it rises there alone, and 0 where it does beside too."""
+    xp, rise = backend.xp, backend.xp.where(fall < 0, -fall, 0.0)
+    beside = xp.maximum(xp.concat([rise[:, :1], rise[:, :-1]], axis=1), xp.concat([rise[:, 1:], rise[:, -1:]], axis=1))
+    return xp.where(rise > 2 * beside, 1 - 2 * beside / xp.where(rise > 0, rise, 1.0), 0.0)
 
 
 def _power_laws(backend: Backend, knots: FloatArray, values: FloatArray, slopes: FloatArray) -> PowerLaws | None:
@@ -136,9 +150,14 @@ def value_and_slope(backend: Backend, spline: RationalSpline, at: Located) -> tu
     mix, before = gather(spline.mix, node), gather(spline.before, node)
     late, early = mix * share, (1 - mix) * (1 - share)
     early = early / (early + late)
-    late, lift = 1 - early, before * early
-    value = gather(spline.start, node) + share * (gather(spline.rise, node) + lift * width)
-    slope = gather(spline.secant, node) + lift * early - gather(spline.after, node) * late * late
+    late, lift, after = 1 - early, before * early, gather(spline.after, node)
+    above_chord, off_secant = share * lift, lift * early - after * late * late
+    if spline.sharpness is not None:
+        sharpness, from_left, from_right = gather(spline.sharpness, node), before * share, after * (1 - share)
+        above_chord = above_chord + sharpness * (xp.maximum(from_left, from_right) - above_chord)
+        off_secant = off_secant + sharpness * (xp.where(from_left >= from_right, before, -after) - off_secant)
+    value = gather(spline.start, node) + share * gather(spline.rise, node) + above_chord * width
+    slope = gather(spline.secant, node) + off_secant
     if spline.laws is not None:
         value, slope = _with_power_laws(backend, spline.laws, Located(node, width, share), value, slope)
     if backend.any(along != share):

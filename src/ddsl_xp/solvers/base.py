@@ -196,7 +196,7 @@ class GridSolver(Solver, Generic[StoredT, TableT]):
         return self.on_same_nodes
 
     @abstractmethod
-    def build(self, scope: Scope, stored: StoredT) -> TableT:
+    def build(self, period: PeriodView, stored: StoredT) -> TableT:
         """The table that `evaluate` looks up."""
 
     @abstractmethod

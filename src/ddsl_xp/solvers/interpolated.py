@@ -69,9 +69,10 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
 
     seeks_jumps = True
 
-    def __init__(self, stage: Stage, variables: Iterable[Variable]) -> None:
+    def __init__(self, stage: Stage, variables: Iterable[Variable], parts: int = 1) -> None:
+        """Each cell of the main axis is cut into `parts`."""
         self.stage = stage
-        axes = [Axis(variable, inside=True) for variable in variables]
+        axes = [Axis(variable, inside=True, parts=parts) for variable in variables]
         self._main = next((axis for axis in axes if axis.set is None), None)
         self._rows = TensorGrid(
             Axis(axis.variable, covers=False, inside=True) for axis in axes if axis is not self._main
@@ -162,14 +163,17 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
         return GridValues(arrays["value"], slopes, arrays.get("control"), arrays.get("nodes"))
 
     @override
-    def build(self, scope: Scope, stored: GridValues) -> ValueTable:
+    def build(self, period: PeriodView, stored: GridValues) -> ValueTable:
+        scope = period.scope
         if self._main is None:
             return ValueTable(stored.value, None, {})
         backend, xp, knots = scope.backend, scope.backend.xp, self.knots(scope, stored)
         value, slope = (xp.reshape(x, (-1, knots.shape[1])) for x in (stored.value, stored.slopes[self._main.name]))
         cross = {axis.name: stored.slopes[axis.name] for axis in self._rows.continuous}
         cross = {name: xp.where(xp.isfinite(x) & (stored.value > -math.inf), x, 0.0) for name, x in cross.items()}
-        return ValueTable(stored.value, rational_spline(backend, knots, value, slope), cross)
+        return ValueTable(
+            stored.value, rational_spline(backend, knots, value, slope, not period.regularity.is_smooth), cross
+        )
 
     def roughest(self, period: PeriodView, count: int) -> dict[str, Array]:
         """The middles of the cells that interpolation is likeliest to get wrong: those with a sudden bend."""
@@ -192,6 +196,7 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
         size = xp.abs(rise) / width * xp.maximum(xp.abs(knots[:, 1:]), self._main.grid(scope).span / 50)
         risk = xp.where(regular | (rise == 0) | (width <= 1e-6 * self._main.grid(scope).span), 0.0, bend / size)
         worst = xp.argsort(-backend.flat(risk), stable=True)[:count]
+        worst = backend.gather(worst, backend.positions(backend.gather(backend.flat(risk), worst) > 1e-3))
         middle = backend.gather(backend.flat(knots[:, :-1] + width / 2), worst)
         return {**taken(backend, self._rows.flat_mesh(scope), worst // (spline.size - 1)), self._main.name: middle}
 

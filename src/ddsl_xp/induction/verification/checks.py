@@ -21,7 +21,7 @@ from ddsl_xp.model.structure import Interval, Shock, Stage, Variable
 from ddsl_xp.solvers.extrapolation import watching_grids
 
 POLICY_LIMITS = 0.05, 0.008
-VALUE_LIMITS = 0.05, 0.004
+VALUE_LIMITS = 0.008, 0.002
 """The largest error and the mean error that pass, as shares of the control."""
 NODES_LIMIT = 0.02
 """The change in an expectation that passes, as a share of the mean deviation of what it averages."""

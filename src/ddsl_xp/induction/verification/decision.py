@@ -25,6 +25,7 @@ NEARBY = np.array([PROBE, -PROBE, 0.0, 0.0, *(sign * x for x in (0.004, 0.015, 0
 ACROSS = np.array([0, 0.01, 0.03, *np.linspace(0.08, 0.92, 11), 0.97, 1])
 """The shares of the way from a control's lower bound to its upper one."""
 JOINT_MOVES = 48
+NEGLIGIBLE = 2e-5
 YIELD = 0.05
 """The share of a state that counts as one period's flow, where the control itself is no measure."""
 
@@ -61,22 +62,26 @@ def decision_errors(period: Period, stage: Stage, points: Points, count: int) ->
     each = [_try_options(period, line, i, points, count) for i, line in enumerate(decision_lines(stage))]
     options = _Options(*(np.concatenate(x) for x in zip(*each, strict=True)))
     continuous = [v for v in stage.states.values() if isinstance(v.space, Interval)]
-    wrt = tuple(v.symbol.name for v in continuous)
+    decision = period.plan.decisions[stage.key]
     with ignoring_grids():
-        stored, *slopes = map(backend.to_host, period.evaluate(period.plan.decisions[stage.key], points, wrt))
+        stored = backend.to_host(period.evaluate(decision, points)[0])
     scale = _taste_scale(scope, stage, points)
     chosen, best = _expected_best(options.chosen, scale), _expected_best(options.best, scale)
     taken = options.best.argmax(axis=0), np.arange(count)
 
     # Errors in value become shares of the control, so that they do not depend on the scale of utility.
     flow, bend = options.flow[taken], options.bend[taken]
-    for variable, slope in zip(continuous, slopes, strict=True):
+    noise = max(1e3 * backend.eps, scope.setting("tol") or 0.0) * np.abs(best)
+    gain, gap = np.fmax(best - chosen - noise, 0.0), np.fmax(np.abs(stored - best) - noise, 0.0)
+    # The states give a second measure, which is worth working out only if the first leaves an error to speak of.
+    continuous = continuous if (np.maximum(gain, gap) > NEGLIGIBLE * flow).any() else []
+    with ignoring_grids():
+        slopes = period.evaluate(decision, points, tuple(v.symbol.name for v in continuous))[1:] if continuous else []
+    for variable, slope in zip(continuous, map(backend.to_host, slopes), strict=True):
         size = np.abs(backend.to_host(points[variable.symbol.name]))
         size = size + (flow == 0) * (scope.span(variable.grid) / 50 if variable.grid else 0)
         flow = np.fmax(flow, YIELD * size * np.abs(np.where(np.isfinite(slope), slope, 0.0)))
     flow = np.where(flow > 0, flow, YIELD * np.abs(best))
-    noise = max(1e3 * backend.eps, scope.setting("tol") or 0.0) * np.abs(best)
-    gain, gap = np.fmax(best - chosen - noise, 0.0), np.fmax(np.abs(stored - best) - noise, 0.0)
 
     doubtful, feasible = options.doubtful[taken] > 0, np.isfinite(best) & np.isfinite(stored)
     policy = np.fmin(np.sqrt(2 * gain / np.fmax(bend, flow)), options.distance[taken])

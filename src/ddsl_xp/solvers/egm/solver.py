@@ -111,8 +111,8 @@ class Egm(GridSolver[Continuation, PolicyTable]):
             )
 
     @override
-    def build(self, scope: Scope, stored: Continuation) -> PolicyTable:
-        return endogenous_grid_in_blocks(scope, self.rows(scope), stored)
+    def build(self, period: PeriodView, stored: Continuation) -> PolicyTable:
+        return endogenous_grid_in_blocks(period.scope, self.rows(period.scope), stored)
 
     @override
     def restore(self, scope: Scope, arrays: Mapping[str, FloatArray]) -> Continuation:

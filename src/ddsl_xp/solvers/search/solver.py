@@ -29,8 +29,8 @@ class Search(InterpolatedValue):
 
     searches = True
 
-    def __init__(self, variables: Iterable[Variable], maximum: Maximum) -> None:
-        super().__init__(maximum.stage, variables)
+    def __init__(self, variables: Iterable[Variable], maximum: Maximum, parts: int) -> None:
+        super().__init__(maximum.stage, variables, parts)
         self.maximum = maximum
         # Narrowing down a jump repeats the search many times, which costs too much where searches are nested.
         self.seeks_jumps = not isinstance(maximum.child, Maximum)
