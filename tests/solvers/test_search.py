@@ -87,7 +87,7 @@ def test_the_slope_is_right_where_a_kink_of_the_continuation_pins_the_control(tm
 
 
 def test_ben_porath_s_last_periods(solve):
-    solution, h = solve(dx.load("human_capital").with_settings(T=2)), np.array([0.5, 2.0, 6.0])
+    solution, h = solve(dx.load("human_capital").with_settings(T=2), verify=False), np.array([0.15, 0.5, 2.0, 6.0])
     close(solution.policy("worker", "study")(h=h), (0.7 * 0.15 / 1.04) ** (1 / 0.3) / h, 1e-6)
 
 

@@ -139,7 +139,8 @@ class Iteration:
                 return min(error, self._tolerance)
             best, waited = (error, 0) if error < best / 2 else (best, waited + 1)
             if self._count >= PLAIN_STEPS:
-                sweeps = min(2 * sweeps, 256) if error < 2 * earlier else max(sweeps // 4, 2)
+                # Many sweeps are wasted on a policy that the next search overturns.
+                sweeps = min(2 * sweeps, 256) if error < 0.9 * earlier else max(sweeps // 2, 4)
                 self._value_policy(before, sweeps, error)
         return max(error, 2 * self._tolerance)
 

@@ -65,7 +65,8 @@ def rational_spline(
     width = knots[:, 1:] - knots[:, :-1]
     whole = feasible[:, :-1] & feasible[:, 1:]
     rise = xp.where(whole, levels[:, 1:] - levels[:, :-1], 0.0)
-    secant, left, right = rise / xp.where(width > 0, width, 1.0), finite[:, :-1], finite[:, 1:]
+    secant, known = rise / xp.where(width > 0, width, 1.0), xp.isfinite(slopes)
+    left, right = xp.where(known[:, :-1], finite[:, :-1], secant), xp.where(known[:, 1:], finite[:, 1:], secant)
     before, after = left - secant, secant - right
     bent = (xp.sign(before) * xp.sign(after) > 0) & whole
     before, after = xp.where(bent, before, 0.0), xp.where(bent, after, 0.0)

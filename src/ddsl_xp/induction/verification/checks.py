@@ -21,8 +21,8 @@ from ddsl_xp.model.structure import Interval, Shock, Stage, Variable
 from ddsl_xp.solvers.extrapolation import watching_grids
 
 POLICY_LIMITS = 0.05, 0.008
-VALUE_LIMITS = 0.008, 0.002
 """The largest error and the mean error that pass, as shares of the control."""
+VALUE_LIMIT = 0.008
 NODES_LIMIT = 0.02
 """The change in an expectation that passes, as a share of the mean deviation of what it averages."""
 EXTRAPOLATED = 0.2
@@ -37,17 +37,19 @@ PERIODS_PER_QUICK_CHECK, MOST_PERIODS = 20, 60
 def verify(solved: SolvedPeriods, quick: bool = False) -> Verification:
     """The quick form takes few periods and states, and only the stages with a table."""
     backend, problems, checks = solved.scope.backend, [], []
-    count = max(QUICK_STATES if quick else FULL_STATES, 4 * (solved.scope.size or 0))
     with backend.quiet(), backend.gradients(False):
         for period in _periods(solved, quick):
             assert period.phase is not None
             for stage in map(solved.plan.stages.__getitem__, period.phase.stages):
+                # A searched value with kinks is least even between nodes, and dear enough to pay for more states.
+                rough = not period.regularity.is_smooth and any(x.searches for x in solved.plan.solvers[stage.key])
+                count = max(FULL_STATES if rough or not quick else QUICK_STATES, 4 * (solved.scope.size or 0))
                 check = _StageCheck(period, stage, count, quick)
                 found = check.problems()
                 if found and quick:
                     # A searched policy was only interpolated, so the finding is confirmed before anyone acts on it.
-                    check = _StageCheck(period, stage, max(count, FULL_STATES), False)
-                    found = check.problems() or _StageCheck(period, stage, count, False).problems()
+                    check = _StageCheck(period, stage, count, False)
+                    found = check.problems()
                 problems += found
                 checks.append(check)
     worst = {(x.stage, x.kind): x for x in sorted(problems, key=lambda problem: problem.size)}
@@ -77,6 +79,9 @@ class _StageCheck:
             quick,
         )
         self.scope, self.backend = period.scope, period.scope.backend
+        # An error of the usual size recurs in every period, so the more of them are left, the less of it passes.
+        left = math.inf if None in self.scope.lengths else sum(filter(None, self.scope.lengths)) - self.scope.t
+        self._value_limits = VALUE_LIMIT, VALUE_LIMIT / min(max(left, 4), 20)
         self.states, self.policy_error, self.value_error = 0, 0.0, 0.0
 
     def problems(self) -> list[Problem]:
@@ -123,7 +128,7 @@ class _StageCheck:
             (Failure.INFEASIBLE, 1.0 * errors.infeasible, errors.infeasible.any()),
             (Failure.OVERLOOKED, 1.0 * errors.overlooked, errors.overlooked.any()),
             (Failure.SUBOPTIMAL, errors.policy, _exceeds(errors.policy, POLICY_LIMITS)),
-            (Failure.VALUE, errors.value, _exceeds(errors.value, VALUE_LIMITS)),
+            (Failure.VALUE, errors.value, _exceeds(errors.value, self._value_limits)),
         ]
         variables = self.stage.states.values()
         if errors.hopeless.all() and not errors.overlooked.any():
@@ -181,7 +186,7 @@ class _StageCheck:
         gap = np.abs(stored - wanted) - max(1e3 * self.backend.eps, self.scope.setting("tol") or 0.0) * np.abs(wanted)
         errors = np.where(np.isfinite(stored + wanted) & (gap > 0), gap / flow, 0.0)
         self.value_error = max(self.value_error, float(errors.max()))
-        if not _exceeds(errors, VALUE_LIMITS):
+        if not _exceeds(errors, self._value_limits):
             return []
         return [self._problem(Failure.VALUE, errors, points, stage.prestates.values(), self._finer_grids())]
 
@@ -228,4 +233,4 @@ class _StageCheck:
 
 def _exceeds(errors: np.ndarray, limits: tuple[float, float]) -> bool:
     """The mean leaves out the worst few, which may have been picked for being so."""
-    return bool(errors.max() > limits[0] or np.sort(errors)[: -sampling.ROUGH_CELLS].mean() > limits[1])
+    return bool(errors.max() > limits[0] or np.sort(errors)[: -(errors.size // 25) - 1].mean() > limits[1])

@@ -15,7 +15,7 @@ from ddsl_xp.induction.verification.line import arrival_line
 from ddsl_xp.model.structure import Interval, Stage, Variable
 from ddsl_xp.solvers.interpolated import InterpolatedValue
 
-ROUGH_CELLS = 3
+ROUGH_CELLS = 6
 COVERED = np.array([5e-4, 0.8])
 """The part of a grid's width that is sampled. Its very ends are there to keep their own errors away from the rest."""
 

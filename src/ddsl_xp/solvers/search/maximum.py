@@ -188,17 +188,16 @@ class Maximum(Solver):
         mixed = [slope[0, :] + share * (slope[1, :] - slope[0, :]) for slope in slopes]
         allowed = 16 * step * (xp.abs(left) + xp.abs(right)) + margin(backend) * xp.abs(value[0, :])
         continuous = xp.isfinite(value[0, :] + sum(mixed)) & (xp.abs(value[1, :] - value[0, :]) <= allowed)
-        cliffs = backend.positions(~continuous)
-        if not cliffs.shape[0]:
-            return mixed
-        if self._cliff_level is not None:
+        if self._cliff_level is not None and backend.any(~continuous):
             # The control moves with the state so as to hold the poststate at the cliff.
             _, *slopes, gain = self.objective(period, points, (*wrt, self.name))
             moves = self._moves_along_cliff(wrt)(period.scope, points)
-            return [
-                xp.where(continuous, x, slope + gain * move)
-                for x, slope, move in zip(mixed, slopes, moves, strict=True)
-            ]
+            along = [slope + gain * move for slope, move in zip(slopes, moves, strict=True)]
+            mixed = [xp.where(continuous, x, y) for x, y in zip(mixed, along, strict=True)]
+            continuous = xp.isfinite(sum(mixed))
+        cliffs = backend.positions(~continuous)
+        if not cliffs.shape[0]:
+            return mixed
         some = taken(backend, {name: x for name, x in points.items() if name != self.name}, cliffs)
         return [
             backend.put(x, cliffs, self._difference(period, some, name)) for x, name in zip(mixed, wrt, strict=True)
