@@ -23,6 +23,8 @@ from ddsl_xp.solvers.extrapolation import watching_grids
 POLICY_LIMITS = 0.05, 0.008
 """The largest error and the mean error that pass, as shares of the control."""
 VALUE_LIMIT = 0.008
+CLOSE, CLOSER_LOOK = 0.4, 8
+"""An error above this share of its limit may be the edge of a larger one, so that many times the states are tried."""
 NODES_LIMIT = 0.02
 """The change in an expectation that passes, as a share of the mean deviation of what it averages."""
 EXTRAPOLATED = 0.2
@@ -46,6 +48,10 @@ def verify(solved: SolvedPeriods, quick: bool = False) -> Verification:
                 count = max(FULL_STATES if rough or not quick else QUICK_STATES, 4 * (solved.scope.size or 0))
                 check = _StageCheck(period, stage, count, quick)
                 found = check.problems()
+                if not found and check.value_error > CLOSE * VALUE_LIMIT:
+                    count *= CLOSER_LOOK
+                    check = _StageCheck(period, stage, count, quick)
+                    found = check.problems()
                 if found and quick:
                     # A searched policy was only interpolated, so the finding is confirmed before anyone acts on it.
                     check = _StageCheck(period, stage, count, False)
