@@ -1,8 +1,11 @@
 """`nox` runs the tests on each backend, and the linters. `asv`, `peers` and `cupy_calls` run on request."""
 
+import platform
+import sys
+
 import nox
 
-nox.options.sessions = ["numpy", "torch", "strict", "cupy", "lint", "types"]
+nox.options.sessions = ["numpy", "torch", "strict", "cupy", "emulator", "lint", "types"]
 TORCH = "torch==2.13.0"
 
 
@@ -33,9 +36,20 @@ def types(session):
 
 
 @nox.session
+def emulator(session):
+    """Runs the backend tests and the bundled models on CuPy's own kernels, compiled for the CPU."""
+    if (sys.platform, platform.machine()) != ("linux", "x86_64"):
+        session.skip("the CuPy emulator needs Linux on x86-64")
+    session.install(TORCH, "-e", ".[test,emulator]")
+    session.run(
+        "pytest", "-rs", "--backend", "cupy", "--emulate", *(session.posargs or ["tests/backends", "tests/kernels"])
+    )
+
+
+@nox.session
 def cupy_calls(session):
     """Holds every call into CuPy against the installed CuPy. It needs no GPU."""
-    session.install(TORCH, "-e", ".[test,cuda12]")
+    session.install(TORCH, "-e", ".[test,emulator]")
     session.run("pytest", "tests/backends/test_cupy_calls.py")
 
 

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import cupy_emulator
 import pytest
 import torch
 from hypothesis import settings
@@ -17,12 +18,20 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--backend", default="numpy", choices=["numpy", "torch", "strict", "cupy"])
+    parser.addoption("--emulate", action="store_true", help="Run CuPy on the CPU, through tests/cupy_emulator.")
+
+
+def pytest_configure(config):
+    if config.getoption("--emulate") and not cupy_emulator.missing():
+        cupy_emulator.install()
 
 
 @pytest.fixture(scope="session")
 def on_backend(request):
     """The arguments that put `dx.solve` on the backend under test."""
     name = request.config.getoption("--backend")
+    if request.config.getoption("--emulate") and (reason := cupy_emulator.missing()):
+        pytest.skip(reason)
     options = {"backend": name, "device": "device1" if name == "strict" else None}
     try:
         get_backend(name, options["device"])

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 import time
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from ddsl_xp.backends import get_backend
-from ddsl_xp.errors import ModelWarning
+from ddsl_xp.errors import warn
 from ddsl_xp.evaluation.check import check
 from ddsl_xp.evaluation.scope import scope_for
 from ddsl_xp.induction.iteration import Report
@@ -45,7 +44,7 @@ def solve(
         raise TypeError(f"solve takes a model, such as load({model!r:.40}) gives")
     began, arrays = time.perf_counter(), get_backend(backend, device, dtype, compiled)
     for finding in check(model):
-        warnings.warn(str(finding), ModelWarning, stacklevel=2)
+        warn(str(finding))
     with arrays.quiet(), _progress(model, progress) as report:
         scope = scope_for(model, arrays, batch or {})
         count = sum(length or 1 for length in scope.lengths)
@@ -55,7 +54,7 @@ def solve(
         earlier = start.periods.last if start else None
         periods, convergence, verification = solve_safely(model.structure, scope, kept, verify, report, earlier)
     if verification is not None and not verification.ok:
-        warnings.warn(str(verification), ModelWarning, stacklevel=2)
+        warn(str(verification))
     return Solution(model, dict(batch or {}), periods, convergence, time.perf_counter() - began, verification)
 
 

@@ -46,3 +46,14 @@ def test_a_cluster_loses_and_doubles_nothing_when_a_worker_dies(tmp_path, market
     assert marker.exists()
     assert sorted(json.loads(line)["index"] for line in out.read_text().splitlines()[1:]) == list(range(8))
     close(frame.a.to_numpy(), dx.sweep(markets, grid, {"a": "mean(household, a)"}).a.to_numpy(), 1e-5)
+
+
+def test_rows_on_the_threads_of_one_worker_keep_their_own_warnings():
+    from distributed import LocalCluster
+
+    model, sets = dx.load("retirement").with_settings(n=60, T=6), [{"a_max": x} for x in [30.0, 500.0] * 4]
+    options = {"initial": {"a": 60.0}, "compiled": False, "verify": False, "chunk": 1}
+    here = dx.sweep(model, sets, ["mass(work_cons)@5"], **options)["warnings"]
+    with LocalCluster(n_workers=1, threads_per_worker=2, processes=False, dashboard_address=None) as cluster:
+        there = dx.sweep(model, sets, ["mass(work_cons)@5"], client=cluster, **options)["warnings"]
+    assert list(there) == list(here) and list(map(bool, here)) == [True, False] * 4

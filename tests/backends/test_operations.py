@@ -46,6 +46,40 @@ def test_native_operations_equal_the_portable_ones(backend, seed, n):
             close(to_host(got) * 1.0, expected * 1.0, 1e-12, 1e-13)
 
 
+AWKWARD = np.array([0.1, 0.1, np.nextafter(0.1, 1), -0.1, 1e300, -1e300, np.inf, -np.inf, -np.inf, 0.0, 1e-300, 1 / 3])
+
+
+@pytest.mark.parametrize("size", [0, 1, 12, 40])
+def test_operations_that_only_move_numbers_are_exact(backend, size):
+    rng = np.random.default_rng(size)
+    x, index, block = rng.choice(AWKWARD, size), rng.integers(0, 12, size), rng.choice(AWKWARD, (3, size + 1))
+    distinct, knots = np.unique(index), np.unique(AWKWARD[np.isfinite(AWKWARD)])
+
+    def results(each):
+        real, whole = each.asarray, each.indices
+        rows = SortedRows(real(np.tile(knots, 2)), whole([0, 8]), whole([7, 15]), 8)
+        return [
+            each.scatter_max(whole(index), real(x), 13),
+            each.scatter_add(whole(distinct), real(AWKWARD[distinct]), 12),
+            each.gather(real(AWKWARD), whole(index)),
+            each.put(real(AWKWARD.copy()), whole(distinct), real(x[: distinct.size])),
+            each.insert(real(AWKWARD), whole(np.sort(index)), real(x)),
+            each.positions(real(x) > 0.1),
+            each.at_least(real(x), real(0.1)),
+            each.clip(real(x), -0.1, 1e300),
+            each.running_max(real(block)),
+            each.out_of_order(real(block)),
+            *each.best(real(block)),
+            each.locate(rows, whole(index % 2), real(x)),
+        ]
+
+    with np.errstate(all="ignore"):
+        want = results(Backend("portable", np, "cpu", np.float64))
+        for native in (backend, get_backend("numpy", compiled=False)):
+            for i, (got, expected) in enumerate(zip(results(native), want, strict=True)):
+                np.testing.assert_array_equal(to_host(got), expected, err_msg=f"operation {i} of {native}")
+
+
 @pytest.mark.parametrize("name", dx.bundled_models())
 def test_every_bundled_model_agrees_with_portable_numpy(on_backend, name):
     close(fingerprint(small(name), **on_backend), fingerprint(small(name), compiled=False), 1e-6, 1e-7)

@@ -1,5 +1,8 @@
 """The command line."""
 
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas
@@ -55,3 +58,9 @@ def test_a_session_on_the_command_line(run):
 def test_mistakes_get_one_line(run, command, message):
     output = run(command, 1)
     assert message in output and len(output.splitlines()) == 1
+
+
+def test_output_that_cannot_encode_a_name_escapes_it(tmp_path):
+    (tmp_path / "model.yaml").write_text("base: job_search\ndescription: β\nname: β", encoding="utf-8")
+    words, env = [sys.executable, "-m", "ddsl_xp", "solve", tmp_path], {**os.environ, "PYTHONIOENCODING": "cp1252"}
+    assert subprocess.check_output(words, env=env).startswith(b"Solution of \\u03b2")

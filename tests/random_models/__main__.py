@@ -7,7 +7,7 @@ from collections import Counter
 
 from random_models.trial import trial
 
-SECONDS = 60
+SECONDS = 300
 
 
 def out_of_time(*_):

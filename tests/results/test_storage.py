@@ -1,6 +1,7 @@
 """Saved solutions."""
 
 import json
+import pickle
 import zipfile
 from pathlib import Path
 
@@ -49,3 +50,20 @@ def test_an_interruption_leaves_the_earlier_file_whole(tmp_path):
         file.write(b"half")
         raise KeyboardInterrupt
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_a_solution_can_be_pickled(solve):
+    solution = solve(dx.load("retirement").with_settings(T=3, n=200))
+    copy = pickle.loads(pickle.dumps(solution))
+    assert (copy.backend, copy.verification) == (solution.backend, solution.verification)
+    close(copy.policy("work_cons", "c")(w=[5.0, 50.0]), solution.policy("work_cons", "c")(w=[5.0, 50.0]), 0)
+
+
+def test_a_saved_solution_does_not_say_where_its_files_were(tmp_path):
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "beta.yaml").write_text("0.9")
+    (tmp_path / "mine/model.yaml").write_text("base: job_search\ncalibration:\n  beta: !include ../beta.yaml")
+    dx.solve(dx.load(tmp_path / "mine")).save(tmp_path / "saved.ddsl")
+    files = json.loads(zipfile.ZipFile(tmp_path / "saved.ddsl").read("manifest.json"))["model"]["files"]
+    assert all(path.startswith(("/library/", f"/model/{tmp_path.name}/")) for path in files)
+    assert dx.load_solution(tmp_path / "saved.ddsl").model.parameters["beta"] == 0.9

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ddsl_xp.backends import to_host
-from ddsl_xp.errors import ConvergenceError, ModelError
+from ddsl_xp.errors import ConvergenceError, ModelError, collecting_warnings, warn
 from ddsl_xp.model.model import Model
 from ddsl_xp.results.population import Population, push_forward, stationary
 from ddsl_xp.results.solution import Solution
@@ -50,14 +49,13 @@ def calibrate(
     if not (low < high).all():
         raise ValueError("each unknown needs a range (low, high)")
     last: Calibrated | None = None
-    raised: list[warnings.WarningMessage] = []
+    raised: list[str] = []
 
     def residuals(x: Any) -> np.ndarray:
         nonlocal last, raised
         values = dict(zip(unknowns, np.atleast_1d(x).tolist(), strict=True))
         if last is None or values != last.parameters:
-            with warnings.catch_warnings(record=True) as raised:
-                warnings.simplefilter("always")
+            with collecting_warnings() as raised:
                 try:
                     solution = solve(model.with_parameters(**values), start=last.solution if last else None, **options)
                     earlier = last.population if last and isinstance(last.population, Population) else None
@@ -103,5 +101,5 @@ def calibrate(
             f"no values within the ranges hit the targets; the best, {last.parameters}, leave {last.residuals}"
         )
     for each in raised:
-        warnings.warn(each.message, stacklevel=2)
+        warn(each)
     return last

@@ -7,13 +7,12 @@ backward step. Their effect on outputs and on the next distribution is one batch
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from ddsl_xp.analysis.transition import steady_period
 from ddsl_xp.backends import FloatArray, to_host
-from ddsl_xp.errors import ModelError, ModelWarning, suggestion
+from ddsl_xp.errors import ModelError, suggestion, warn
 from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.iteration import step_back
 from ddsl_xp.induction.period import Period
@@ -25,6 +24,7 @@ from ddsl_xp.population.cross_section import CrossSection, Entrants
 from ddsl_xp.population.law import PeriodLaw, entry_grids, newborn_mass, replaced
 from ddsl_xp.population.push_forward import PushForward
 from ddsl_xp.population.variables import chosen_stages, recorded
+from ddsl_xp.results.devices import on_own_device
 from ddsl_xp.results.population import Population, stationary
 from ddsl_xp.results.solution import Solution
 from ddsl_xp.solvers.egm import Egm
@@ -47,6 +47,7 @@ class Jacobian(dict):
         return JacobianDict({called[key]: {name: to_host(x) for name, x in row.items()} for key, row in self.items()})
 
 
+@on_own_device
 def jacobian(
     solution: Solution,
     inputs: Sequence[str],
@@ -62,13 +63,13 @@ def jacobian(
         raise ValueError("Jacobians need a horizon of at least 1, and a solution in float64")
     if hard := [x.stage.key for x in period.plan.choices if x.is_hard(period.scope)]:
         message = f"the Jacobian omits households who cross the threshold of `{hard[0]}`; give it `taste_shocks`"
-        warnings.warn(message, ModelWarning, stacklevel=2)
+        warn(message)
     elif jumping := _jumping_policies(period):
         message = (
             f"the policy of `{jumping[0]}` jumps or bunches, and the Jacobian omits households who cross that point; "
             "use `transition` with a shock of the size that interests you"
         )
-        warnings.warn(message, ModelWarning, stacklevel=2)
+        warn(message)
     with backend.quiet(), backend.gradients(False):
         period = period.afresh(period.scope.without_gradients())
         law = PeriodLaw(period)

@@ -7,16 +7,17 @@ import itertools
 import json
 import os
 import re
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ddsl_xp.backends import to_host
-from ddsl_xp.errors import BackendError, ModelError, suggestion
+from ddsl_xp.errors import BackendError, ModelError, collecting_warnings, suggestion
 from ddsl_xp.extras import optional
 from ddsl_xp.model.model import Model
 from ddsl_xp.model.syntax import normal
@@ -68,6 +69,19 @@ def _named(model: Model, text: str, cohort: bool) -> _Named:
     return _Named(found[1], (*parts[:2], *map(float, parts[2:])), int(found[3]) if found[3] else None)
 
 
+@contextmanager
+def _all_warnings() -> Iterator[list[str]]:
+    """The library's warnings, and on the main thread any others too. Python cannot keep those apart by thread."""
+    with collecting_warnings() as collected:
+        if threading.current_thread() is not threading.main_thread():
+            yield collected
+            return
+        with warnings.catch_warnings(record=True) as others:
+            warnings.simplefilter("always")
+            yield collected
+        collected += [str(each.message) for each in others]
+
+
 def _work(
     model: Model, sets: list[tuple[int, Row]], statistics: Mapping[str, Callable], initial: Any, options: Row
 ) -> list[Row]:
@@ -75,8 +89,7 @@ def _work(
     rows, earlier = [], None
     for index, values in sets:
         row: Row = {"index": index, "statistics": {}, "error": ""}
-        with warnings.catch_warnings(record=True) as raised:
-            warnings.simplefilter("always")
+        with _all_warnings() as raised:
             try:
                 solution = solve(model.with_parameters(**values), start=earlier, **options)
                 population = stationary(solution) if initial is None else push_forward(solution, initial)
@@ -88,7 +101,7 @@ def _work(
                 raise
             except Exception as error:
                 row["error"] = f"{type(error).__name__}: {error}"
-        rows.append({**row, "warnings": "; ".join(dict.fromkeys(str(each.message) for each in raised))})
+        rows.append({**row, "warnings": "; ".join(dict.fromkeys(raised))})
     return rows
 
 
@@ -140,7 +153,7 @@ def sweep(
 
     `parameters` is a grid, `{name: values}`, or a table: a data frame or a list of dicts. A statistic is text such
     as `"mean(household, a)"`, or a function as `calibrate` takes. Results go to the file `out` as they arrive, and
-    a second call resumes from it. `client` is a Dask client or a scheduler's address, whose workers take `chunk`
+    a second call resumes from it. `client` is a Dask client, a cluster or an address, whose workers take `chunk`
     sets at a time. `options` go to `solve`.
     """
     pandas = optional("pandas", "data")
@@ -204,7 +217,7 @@ def _on_cluster(client: Any, chunks: list[list[tuple[int, Row]]], work: Callable
     """Dask repeats the work of a worker that dies. A set that keeps killing workers is recorded as failed."""
     distributed = optional("distributed", "cluster")
     with ExitStack() as stack:
-        if isinstance(client, str):
+        if not isinstance(client, distributed.Client):
             client = stack.enter_context(distributed.Client(client, set_as_default=False))
         waiting = {client.submit(work, sets, pure=False): sets for sets in chunks}
         stack.callback(lambda: client.cancel(list(waiting)))

@@ -9,6 +9,7 @@ from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.period import Period, Tables
 from ddsl_xp.population.cohort import follow, initial_entrants
+from ddsl_xp.results.devices import on_own_device
 from ddsl_xp.results.population import Population, as_initial, stationary
 from ddsl_xp.results.solution import Solution
 
@@ -21,6 +22,7 @@ def steady_period(solution: Solution) -> Period:
     return solution.periods.at(-1)
 
 
+@on_own_device
 def transition(
     solution: Solution,
     paths: Mapping[str, Sequence[Any]],

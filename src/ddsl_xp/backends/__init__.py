@@ -2,7 +2,7 @@
 
 from ddsl_xp.backends.arrays import Array, BoolArray, FloatArray, IndexArray, SameArray, Shape, Shaped
 from ddsl_xp.backends.base import Backend, joint_shape
-from ddsl_xp.backends.registry import BACKENDS, adopt, backend_of, get_backend, to_host
+from ddsl_xp.backends.registry import BACKENDS, adopt, backend_of, get_backend, require_plain, to_host
 from ddsl_xp.backends.sorted_rows import SortedRows, Spline
 
 __all__ = [
@@ -21,5 +21,6 @@ __all__ = [
     "backend_of",
     "get_backend",
     "joint_shape",
+    "require_plain",
     "to_host",
 ]

@@ -255,6 +255,10 @@ class Backend:
         """A context in which gradients are, or are not, recorded."""
         return nullcontext()
 
+    def first_order(self, x: FloatArray) -> FloatArray:
+        """`x`, marked so that a second derivative through it raises an error rather than lack a term."""
+        return x
+
     def implicit(
         self,
         step: Callable[[FloatArray], FloatArray],
@@ -269,8 +273,14 @@ class Backend:
 
     # Running
 
+    def memory(self) -> int:
+        """The bytes that the device has in all."""
+        import psutil
+
+        return psutil.virtual_memory().total
+
     def quiet(self) -> AbstractContextManager:
-        """A context in which infinities and NaN raise no floating-point warnings."""
+        """A context in which infinities and NaN raise no warnings, and in which all work on arrays is done."""
         return np.errstate(all="ignore")
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

@@ -13,24 +13,44 @@ import cupyx.scipy.special
 import numpy as np
 from typing_extensions import override
 
-from ddsl_xp.backends.arrays import FloatArray, IndexArray, SameArray, Shape, Shaped
+from ddsl_xp.backends.arrays import FloatArray, IndexArray, Native, SameArray, Shape, Shaped
 from ddsl_xp.backends.keyed_search import KeyedSearch
 from ddsl_xp.errors import BackendError
+
+_UNUSABLE = RuntimeError, ValueError, OSError, ImportError, cupy.cuda.compiler.CompileException
+_SIGN_BIT = np.uint64(1 << 63)
+
+
+def _no_gpu(error: Exception) -> BackendError:
+    return BackendError(
+        f"CuPy is installed but has no usable GPU: {error}. It needs an NVIDIA GPU, a driver that matches its CUDA "
+        'version, and the libraries that the `cuda12` or `cuda13` extra installs; or use backend="numpy" or "torch".'
+    )
+
+
+def current_device() -> int:
+    try:
+        return cupy.cuda.runtime.getDevice()
+    except _UNUSABLE as error:
+        raise _no_gpu(error) from error
+
+
+def _ordered_keys(x: Native) -> Native:
+    """Whole numbers that are in the order of the floats, with NaN above all."""
+    bits = cupy.where(cupy.isnan(x), np.nan, x).astype(np.float64).view(np.uint64)
+    return cupy.where(bits >= _SIGN_BIT, ~bits, bits | _SIGN_BIT)
 
 
 class CupyBackend(KeyedSearch):
     def __init__(self, device: Any, dtype: Any) -> None:
         try:
-            number = getattr(device, "id", device)
-            number = int(number.removeprefix("cuda").removeprefix(":") or 0) if isinstance(number, str) else number
+            number = int(device.removeprefix("cuda").removeprefix(":") or 0) if isinstance(device, str) else device
             device = cupy.cuda.Device(number)
             with device:
-                cupy.zeros(1, dtype=dtype)
-        except (RuntimeError, ValueError, OSError) as error:
-            raise BackendError(
-                f"CuPy is installed but has no usable GPU: {error}. It needs an NVIDIA GPU and a driver that "
-                'matches its CUDA version; without one, use backend="numpy" or "torch".'
-            ) from error
+                # Allocating needs only the driver. A sum also needs the compiler and its headers.
+                float(cupy.sum(cupy.ones(2, dtype=dtype)))
+        except _UNUSABLE as error:
+            raise _no_gpu(error) from error
         super().__init__("cupy", xp, device, dtype)
 
     @override
@@ -58,9 +78,14 @@ class CupyBackend(KeyedSearch):
 
     @override
     def scatter_max(self, index: IndexArray, values: FloatArray, size: int) -> FloatArray:
-        result = self.full((size,), -np.inf)
-        cupy.maximum.at(result, index, values)
-        return result
+        """On whole-number keys, because CuPy's atomic maximum of float64 rounds through float32."""
+        keys = _ordered_keys(self.full((size,), -np.inf))
+        cupy.maximum.at(keys, index, _ordered_keys(values))
+        return cupy.where(keys >= _SIGN_BIT, keys ^ _SIGN_BIT, ~keys).view(np.float64).astype(self.dtype)
+
+    @override
+    def memory(self) -> int:
+        return self.device.mem_info[1]
 
     @override
     def sparse_product(

@@ -11,11 +11,26 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from ddsl_xp.errors import warn
+
 Floats = NDArray[np.floating[Any]]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
-compiled: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
+
+def _can_cache() -> bool:
+    try:
+        numba.njit(cache=True)(_can_cache)
+    except (RuntimeError, OSError):
+        warn(
+            "Numba cannot write its cache, so the first solve of each process is slower; "
+            "set NUMBA_CACHE_DIR to a folder that it can write to"
+        )
+        return False
+    return True
+
+
+compiled: Any = numba.njit(cache=_can_cache(), nogil=True, error_model="numpy")
 inlined: Any = numba.njit(inline="always", error_model="numpy")
 _u = np.uint64
 """An unsigned index spares the test for a negative one."""

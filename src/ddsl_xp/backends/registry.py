@@ -13,7 +13,7 @@ import numpy as np
 from ddsl_xp.backends.arrays import Array, FloatArray
 from ddsl_xp.backends.base import Backend
 from ddsl_xp.backends.numpy_backend import NumpyBackend
-from ddsl_xp.errors import BackendError
+from ddsl_xp.errors import BackendError, warn
 
 BACKENDS = ("numpy", "torch", "cupy")
 _EXTRAS = {
@@ -41,6 +41,11 @@ def get_backend(
         raise BackendError(f"there is no backend {name!r}; choose from {', '.join(BACKENDS)}")
     if compiled and name not in ("numpy", "torch"):
         raise BackendError(f"the {name} backend has no compiled form")
+    if name == "cupy" and device is None:
+        _require("cupy")
+        from ddsl_xp.backends.cupy_backend import current_device
+
+        device = current_device()
     return _build(name, getattr(device, "id", device), precision, compiled)
 
 
@@ -49,7 +54,7 @@ def _build(name: str, device: Any, precision: str, compiled: bool | None) -> Bac
     if name == "numpy":
         if device not in (None, "cpu"):
             raise BackendError(f"numpy has no device {device!r}; for a GPU use the cupy or torch backend")
-        if compiled or (compiled is None and find_spec("numba")):
+        if compiled or (compiled is None and _numba_works()):
             _require("numba")
             from ddsl_xp.backends.numba_backend import NumbaBackend
 
@@ -68,6 +73,18 @@ def _build(name: str, device: Any, precision: str, compiled: bool | None) -> Bac
     xp = _require("array_api_strict")
     device = xp.Device(device or "CPU_DEVICE") if isinstance(device, str | None) else device
     return Backend(name, xp, device, getattr(xp, precision))
+
+
+@cache
+def _numba_works() -> bool:
+    if not find_spec("numba"):
+        return False
+    try:
+        import_module("numba")
+    except Exception as error:  # A Numba that does not fit the installed NumPy or LLVM fails in many ways.
+        warn(f"Numba is installed but cannot be imported ({error}), so solves are slower; upgrade or remove it")
+        return False
+    return True
 
 
 def _require(module: str) -> Any:
@@ -99,8 +116,21 @@ def to_host(x: Array) -> np.ndarray:
     return backend_of(x).to_host(x)
 
 
+def require_plain(x: Any) -> None:
+    """Refuses a tensor that carries a kind of derivative which a solve would drop."""
+    if isinstance(x, list | tuple):
+        for item in x:
+            if not isinstance(item, int | float):
+                require_plain(item)
+    elif array_api_compat.is_torch_array(x):
+        from ddsl_xp.backends.torch_backend import refuse_transforms
+
+        refuse_transforms(x)
+
+
 def adopt(backend: Backend, x: Any) -> FloatArray:
     """A user's numbers on a backend. Those of another library go by way of the host, and lose any gradient."""
+    require_plain(x)
     items = x if isinstance(x, list | tuple) else [x]
     foreign = any(hasattr(item, "device") and backend_of(item).name != backend.name for item in items)
     return backend.asarray(to_host(x) if foreign else x)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import array_api_compat.torch as xp
 import numpy as np
 import torch
-from torch.autograd.function import once_differentiable
 from typing_extensions import override
 
 from ddsl_xp.backends.arrays import FloatArray, IndexArray, Native, Shape
@@ -32,18 +31,68 @@ class _FiniteGradient(torch.autograd.Function):
         return torch.nan_to_num(gradient, nan=0.0, posinf=0.0, neginf=0.0)
 
 
+class _Refusal(torch.autograd.Function):
+    """Zero, which raises an error if a derivative is taken through it."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Native) -> Native:
+        return x.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Native) -> Native:
+        raise BackendError(
+            "an infinite horizon or a numerical root has first derivatives in reverse mode only, so `hessian`, and "
+            "`jvp` through an infinite horizon, are refused; use `jacobian`, or differences of gradients"
+        )
+
+
+def _final(gradient: Native, *sources: Native) -> Native:
+    """A gradient that may be recorded, but whose own derivative in the `sources` would lack a term."""
+    for source in sources if torch.is_grad_enabled() else ():
+        gradient = gradient + _Refusal.apply(source) if source.requires_grad else gradient
+    return gradient
+
+
+class _FirstOrder(torch.autograd.Function):
+    """The identity, for a quantity whose recorded steps give only its first derivative."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Native) -> Native:
+        ctx.save_for_backward(x)
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Native) -> Native:
+        return _final(gradient, *ctx.saved_tensors)
+
+
+def refuse_transforms(x: Native) -> None:
+    """The solvers branch on their numbers and detach them, which would lose a tangent without a word."""
+    if torch.func.debug_unwrap(x, recurse=False) is not x:
+        raise BackendError(
+            "the transforms of torch.func cannot pass through a solve; use `backward()`, `torch.autograd.grad` or "
+            "`torch.autograd.functional.jacobian`, and `batch=` in place of vmap"
+        )
+    if torch.autograd.forward_ad.unpack_dual(x).tangent is not None:
+        raise BackendError(
+            "forward-mode derivatives (forward_ad) cannot pass through a solve; use `torch.autograd.grad`"
+        )
+
+
 class _FixedPoint(torch.autograd.Function):
     """Gives `point`, and carries a gradient back through the fixed point to one recorded step."""
 
     @staticmethod
     def forward(ctx: Any, stepped: Native, point: Native, carry_back: Callable[[Native], Native]) -> Native:
         ctx.carry_back = carry_back
+        ctx.save_for_backward(stepped)
         return point.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, gradient: Native) -> tuple[Native, None, None]:
-        return ctx.carry_back(gradient), None, None
+        with torch.no_grad():
+            carried = ctx.carry_back(gradient)
+        return _final(carried, gradient, *ctx.saved_tensors), None, None
 
 
 class TorchBackend(KeyedSearch):
@@ -162,6 +211,25 @@ class TorchBackend(KeyedSearch):
     @override
     def gradients(self, record: bool) -> AbstractContextManager:
         return torch.set_grad_enabled(record)
+
+    @override
+    def first_order(self, x: Native) -> Native:
+        return _FirstOrder.apply(x) if self.tracks(x) else x
+
+    @override
+    def memory(self) -> int:
+        return (
+            torch.cuda.get_device_properties(self.device).total_memory
+            if self.device.type == "cuda"
+            else super().memory()
+        )
+
+    @contextmanager
+    @override
+    def quiet(self) -> Iterator[None]:
+        """Also turns autocast off, which would take expectations in half precision."""
+        with super().quiet(), torch.autocast(self.device.type, enabled=False):
+            yield
 
     @override
     def implicit(

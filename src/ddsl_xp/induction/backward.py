@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Collection, Iterator
 
 from ddsl_xp.errors import ModelError
@@ -67,7 +66,7 @@ def _check_memory(plan: Plan, scope: Scope, keep: Collection[int] | None) -> Non
             )
     needed, limit = (
         (stored + working) * int(scope.backend.precision[5:]) / 8e9,
-        scope.setting("max_memory_gb") or _installed_gb(),
+        scope.setting("max_memory_gb") or round(scope.backend.memory() / 1e9, 1),
     )
     if needed > limit:
         raise ModelError(
@@ -75,10 +74,3 @@ def _check_memory(plan: Plan, scope: Scope, keep: Collection[int] | None) -> Non
             f"{largest[1]}. Use smaller grids or `keep=`, or raise the setting `max_memory_gb`",
             largest[2],
         )
-
-
-def _installed_gb() -> float:
-    try:
-        return round(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9)
-    except (AttributeError, ValueError):
-        return 16.0

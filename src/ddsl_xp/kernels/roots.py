@@ -75,5 +75,5 @@ def with_gradient(
         slope = (function(right) - function(left)) / (right - left)
         usable = (slope < 0) & xp.isfinite(slope) & xp.isfinite(residual)
     residual = xp.where(usable, residual, 0.0)
-    inside = root - (residual - backend.detach(residual)) / xp.where(usable, slope, -1.0)
+    inside = backend.first_order(root - (residual - backend.detach(residual)) / xp.where(usable, slope, -1.0))
     return xp.where(root <= low, low, xp.where(root >= high, high, inside))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from typing_extensions import override
 
-from ddsl_xp.backends import Backend, get_backend, to_host
+from ddsl_xp.backends import Backend, get_backend, require_plain, to_host
 from ddsl_xp.errors import ModelError, suggestion
 from ddsl_xp.model.numbers import Numbers, Recipe
 from ddsl_xp.model.structure import Structure
@@ -77,6 +77,7 @@ class Model:
                 )
             entry = self.recipe.entries.get(name)
             where = entry.where if entry else self.structure.where
+            require_plain(value)
             try:
                 host = to_host(value)
             except ValueError:

@@ -10,9 +10,11 @@ import numpy as np
 from ddsl_xp.backends import to_host
 from ddsl_xp.plot.axes import titled_axes
 from ddsl_xp.population.variables import Stages
+from ddsl_xp.results.devices import on_own_device
 from ddsl_xp.results.population import Population
 
 
+@on_own_device
 def distribution(population: Population, stage: Stages, name: str, *, ax: Any = None) -> Any:
     """A histogram of one variable, up to its 99.9th percentile."""
     values, shares = (to_host(x)[0] for x in population.cross_section.shares(stage, name, ordered=True))

@@ -13,6 +13,7 @@ from ddsl_xp.induction.period import Period
 from ddsl_xp.model.structure import FiniteSet, Stage
 from ddsl_xp.plot.axes import titled_axes
 from ddsl_xp.results import queries
+from ddsl_xp.results.devices import on_own_device
 from ddsl_xp.results.solution import Solution
 from ddsl_xp.solvers.egm import Egm
 
@@ -48,6 +49,7 @@ def _broken(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.insert(x.astype(float), jumps, np.nan), np.insert(y, jumps, np.nan)
 
 
+@on_own_device
 def policy(solution: Solution, stage: str, name: str, t: int = 0, *, ax: Any = None, **states: Any) -> Any:
     """A policy along one state, with a line for a few values of another. `states` fix the rest, or give points."""
     period, found = solution.periods.stage(stage, t)
@@ -71,6 +73,7 @@ def policy(solution: Solution, stage: str, name: str, t: int = 0, *, ax: Any = N
     return ax
 
 
+@on_own_device
 def choices(solution: Solution, stage: str, name: str, t: int = 0, *, ax: Any = None, **states: Any) -> Any:
     """The regions in which each option of a discrete choice is best, over two states."""
     period, found = solution.periods.stage(stage, t)
@@ -100,6 +103,7 @@ def choices(solution: Solution, stage: str, name: str, t: int = 0, *, ax: Any = 
     return ax
 
 
+@on_own_device
 def envelope(solution: Solution, stage: str, t: int = 0, *, ax: Any = None, **states: Any) -> Any:
     """The EGM points of one row of a table, and the policy that the upper envelope keeps of them."""
     period, found = solution.periods.stage(stage, t)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
-
 from ddsl_xp.backends import BoolArray
-from ddsl_xp.errors import ModelWarning
+from ddsl_xp.errors import warn
 from ddsl_xp.population.cross_section import CrossSection
 from ddsl_xp.solvers.base import FEASIBLE
 
@@ -56,4 +54,4 @@ class Leaks:
             cause = f"the discrete choice of `{hard[0]}`; give it `taste_shocks`" if hard else "jumps in a policy"
             messages.append(f"gradients of this population omit the households who cross the threshold of {cause}")
         for message in messages:
-            warnings.warn(message, ModelWarning, stacklevel=4)
+            warn(message)

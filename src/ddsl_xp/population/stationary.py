@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-import warnings
 
 from ddsl_xp.backends import BoolArray, FloatArray
-from ddsl_xp.errors import ConvergenceError, ModelError, ModelWarning, Where
+from ddsl_xp.errors import ConvergenceError, ModelError, Where, warn
 from ddsl_xp.induction.infinite import adjoint_solver, max_iterations, tolerance
 from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.fixed_point import Convergence, fixed_point
@@ -62,7 +61,7 @@ def stationary_distribution(
         residual = float(xp.max(xp.sum(xp.reshape(xp.abs(step(flat, 1) - flat), shape), axis=1)))
         if not _is_unique(law, xp.reshape(flat, shape), feasible):
             message = "the stationary population is not unique: this one depends on where the iteration started"
-            warnings.warn(message, ModelWarning, stacklevel=3)
+            warn(message)
     if scope.tracking:
         flat = backend.implicit(step, flat, adjoint_solver(scope))
     masses = grids.split(xp.reshape(flat, shape))

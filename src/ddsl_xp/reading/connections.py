@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import heapq
 import math
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
-from ddsl_xp.errors import ModelError, ModelWarning, suggestion
+from ddsl_xp.errors import ModelError, suggestion, warn
 from ddsl_xp.model.numbers import Recipe
 from ddsl_xp.model.structure import FiniteSet, Interval, Phase, Stage, Variable
 from ddsl_xp.model.syntax import Line, Tree
@@ -99,7 +98,7 @@ class Connections:
             missing = ", ".join(name for name in names if name not in recipe.entries)
             if missing and v not in covered:
                 message = f"{of_methods[v][2].where}: {missing} not defined, so `{v.name}` takes a connected grid"
-                warnings.warn(message, ModelWarning, stacklevel=4)
+                warn(message)
             if v in of_methods and not missing:
                 sources.append((_FROM_METHODS, v, f"{key}.{v.symbol.name} (methods)", of_methods[v]))
             elif all(name in recipe.settings for name in settings):

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import base64
 import os
+import posixpath
 from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from ddsl_xp.errors import ModelError, suggestion
+from ddsl_xp.errors import ModelError, collecting_warnings, suggestion
 from ddsl_xp.model.model import Model, Origin
 from ddsl_xp.model.numbers import Recipe
 from ddsl_xp.model.structure import Structure
@@ -52,9 +53,32 @@ def _reopen(path: str, library: str, files: tuple[tuple[str, bytes], ...], overr
     return Model(*_read_saved(path, library, files), Origin(path, library, files, _reopen), overrides)
 
 
+def _without_folders(origin: Origin) -> Origin:
+    """The files under names that say nothing of where they lie on their author's machine.
+
+    A model whose own text names an absolute path needs that path to open, so it keeps its names.
+    """
+    bundled = f"{origin.library}/"
+    own = [posixpath.dirname(path) for path, _ in origin.files if not path.startswith(bundled)]
+
+    def moved(path: str) -> str:
+        if path.startswith(bundled):
+            return f"/library/{path.removeprefix(bundled)}"
+        # The innermost folder that holds them all keeps its name, which may be the model's.
+        return posixpath.join("/model", posixpath.relpath(path, posixpath.dirname(posixpath.commonpath(own))))
+
+    try:
+        files = tuple((moved(path), data) for path, data in origin.files)
+        with collecting_warnings():
+            _read_saved(moved(origin.path), "/library", files)
+    except ValueError:
+        return origin
+    return Origin(moved(origin.path), "/library", files, origin.reopen)
+
+
 def to_document(model: Model) -> dict[str, Any]:
     """The whole model as plain data for JSON: every file that it was read from, and the values set since."""
-    origin = model.origin
+    origin = _without_folders(model.origin)
     files = {path: base64.b64encode(data).decode() for path, data in origin.files}
     return {"path": origin.path, "library": origin.library, "files": files, "overrides": model.plain_overrides()}
 

@@ -6,12 +6,11 @@ import csv
 import io
 import math
 import re
-import warnings
 from tokenize import TokenError
 
 import numpy as np
 
-from ddsl_xp.errors import ModelError, ModelWarning, Where
+from ddsl_xp.errors import ModelError, Where, warn
 from ddsl_xp.reading.files import Files
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?%?")
@@ -122,9 +121,7 @@ def _array(path: str, rows: list[Row]) -> np.ndarray:
     gaps = np.diff([line for line, _ in rows])
     if array.shape[1] == 1 and len(set(gaps)) > 1:
         where = Where(path, rows[int(gaps.argmax())][0] + 1)
-        warnings.warn(
-            f"{where}: this row is skipped; if it lacks a value, later ones move up", ModelWarning, stacklevel=2
-        )
+        warn(f"{where}: this row is skipped; if it lacks a value, later ones move up")
     return array.reshape(-1) if 1 in array.shape else array
 
 

@@ -9,6 +9,7 @@ from typing_extensions import override
 
 from ddsl_xp.backends import Array, Shape, adopt
 from ddsl_xp.population.law import PeriodLaw
+from ddsl_xp.results.devices import on_own_device
 from ddsl_xp.results.solution import Solution
 
 
@@ -20,18 +21,21 @@ class LawOfMotion:
     """
 
     def __init__(self, law: PeriodLaw, transposed: bool = False) -> None:
-        self._law, self._transposed = law, transposed
+        self._law, self._transposed, self.scope = law, transposed, law.sources.scope
 
     @property
+    @on_own_device
     def shape(self) -> Shape:
         return (self._law.targets.nodes, self._law.sources.nodes)[:: -1 if self._transposed else 1]
 
     @property
+    @on_own_device
     def sources(self) -> dict[str, dict[str, np.ndarray]]:
         """For each entry stage, the values along each axis of its grid."""
         return {name: layout.coordinates(self._law.sources.scope) for name, layout in self._law.sources.layouts.items()}
 
     @property
+    @on_own_device
     def targets(self) -> dict[str, dict[str, np.ndarray]]:
         """The same for the next period's entries, or for the stage's branches."""
         return {name: layout.coordinates(self._law.targets.scope) for name, layout in self._law.targets.layouts.items()}
@@ -40,6 +44,7 @@ class LawOfMotion:
     def T(self) -> LawOfMotion:
         return LawOfMotion(self._law, not self._transposed)
 
+    @on_own_device
     def __matmul__(self, x: Any) -> Array:
         backend, x = self._law.backend, adopt(self._law.backend, x)
         batch = () if self._law.sources.scope.size is None else (self._law.sources.members,)
@@ -49,6 +54,7 @@ class LawOfMotion:
             x = backend.expand(x, (self._law.sources.members, self.shape[1]))
             return backend.xp.reshape((self._law.back if self._transposed else self._law.forward)(x), (*batch, -1))
 
+    @on_own_device
     def matrix(self) -> Any:
         """The whole matrix, in the backend's own sparse form and without a gradient. It can be large."""
         return self._law.matrix(self._transposed)
@@ -58,6 +64,7 @@ class LawOfMotion:
         return f"<LawOfMotion {self.shape[0]:,} × {self.shape[1]:,}, in {len(self._law.push.steps)} steps>"
 
 
+@on_own_device
 def law_of_motion(solution: Solution, t: int = 0, stage: str | None = None) -> LawOfMotion:
     """The law of motion of period `t`, or of one of its stages from its prestates' grid to its poststates'."""
     if stage is None:

@@ -11,6 +11,7 @@ from ddsl_xp.backends import Array
 from ddsl_xp.population.cohort import periods_from
 from ddsl_xp.population.panel import SimulatedPeriod, simulate_periods
 from ddsl_xp.population.variables import Stages
+from ddsl_xp.results.devices import on_own_device
 from ddsl_xp.results.labelled import panel_frame
 from ddsl_xp.results.population import Population, as_initial
 from ddsl_xp.results.solution import Solution
@@ -24,16 +25,18 @@ class Panel:
 
     def __init__(self, simulated: Sequence[SimulatedPeriod], n_agents: int) -> None:
         self._simulated, self.n_agents, self.periods = simulated, n_agents, [each.t for each in simulated]
-        self._scope = simulated[0].period.scope
+        self.scope = simulated[0].period.scope
 
+    @on_own_device
     def __getitem__(self, key: tuple[Stages, str]) -> Array:
-        xp = self._scope.backend.xp
+        xp = self.scope.backend.xp
         values = xp.stack([xp.reshape(each.column(*key), (-1, self.n_agents)) for each in self._simulated], axis=1)
-        return values if self._scope.size else values[0, ...]
+        return values if self.scope.size else values[0, ...]
 
+    @on_own_device
     def mean(self, stage: Stages, name: str) -> Array:
         """For each period, the mean among those at the stage."""
-        backend, xp, values = self._scope.backend, self._scope.backend.xp, self[stage, name]
+        backend, xp, values = self.scope.backend, self.scope.backend.xp, self[stage, name]
         with backend.quiet():
             return xp.sum(xp.where(xp.isnan(values), 0.0, values), axis=-1) / xp.sum(
                 backend.as_real(~xp.isnan(values)), axis=-1
@@ -48,6 +51,7 @@ class Panel:
         return f"<Panel of {self.n_agents:,} households in periods {self.periods[0]} to {self.periods[-1]}>"
 
 
+@on_own_device
 def simulate(
     solution: Solution,
     initial: Mapping[str, Any] | Population,

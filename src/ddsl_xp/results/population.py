@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import html
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from typing_extensions import override
 
 from ddsl_xp.backends import Array, adopt
-from ddsl_xp.errors import ModelError, ModelWarning
+from ddsl_xp.errors import ModelError, warn
 from ddsl_xp.evaluation.grids import Axis, TensorGrid
 from ddsl_xp.kernels.fixed_point import Convergence
 from ddsl_xp.model.structure import FiniteSet
@@ -20,6 +19,7 @@ from ddsl_xp.population.cohort import follow, initial_entrants, periods_from
 from ddsl_xp.population.cross_section import CrossSection
 from ddsl_xp.population.stationary import stationary_distribution
 from ddsl_xp.population.variables import Stages, chosen_stages, find_variable
+from ddsl_xp.results.devices import on_own_device
 from ddsl_xp.results.labelled import population_array
 from ddsl_xp.results.solution import Solution
 
@@ -42,36 +42,38 @@ class Population:
             convergence,
             residual,
         )
+        self.scope = cross_section.period.scope
         self._period, self._backend = cross_section.period, cross_section.backend
 
     def _out(self, x: Array) -> Array:
         return x if self._period.scope.size else self._backend.constant(x[0, ...])
 
+    @on_own_device
     def mass(self, stage: Stages = None) -> Array:
         """The share of the population that passes through a stage; with none, the share that is alive."""
         return self._out(self.cross_section.mass(stage))
 
+    @on_own_device
     def total(self, stage: Stages, name: str) -> Array:
         """The mean times the mass: what those households add to the population's aggregate."""
         return self._out(self.cross_section.total(stage, name))
 
+    @on_own_device
     def mean(self, stage: Stages, name: str) -> Array:
         """Of a control, a state or a poststate. It is NaN if nobody passes through the stage."""
         values, shares = self.cross_section.shares(stage, name)
         return self._out(self._backend.xp.sum(values * shares, axis=1))
 
+    @on_own_device
     def variance(self, stage: Stages, name: str) -> Array:
         return self._out(statistics.variance(self._backend, *self.cross_section.shares(stage, name)))
 
+    @on_own_device
     def quantile(self, stage: Stages, name: str, q: Any) -> Array:
         """The least value at or below which a share `q` of the households lie. It has no gradient."""
         backend, q = self._backend, self._share_argument(q)
         if self.cross_section.tracking:
-            warnings.warn(
-                "a quantile moves in steps, so it has no gradient; use top_share or a moment",
-                ModelWarning,
-                stacklevel=2,
-            )
+            warn("a quantile moves in steps, so it has no gradient; use top_share or a moment")
         values, shares = map(backend.detach, self.cross_section.shares(stage, name, ordered=True))
         return self._out(statistics.quantiles(backend, values, shares, q))
 
@@ -81,24 +83,26 @@ class Population:
             raise ValueError("a share must lie in [0, 1]")
         return q
 
+    @on_own_device
     def gini(self, stage: Stages, name: str) -> Array:
         """The Gini coefficient: 0 if all have the same, and near 1 if one household has everything."""
         return self._out(statistics.gini(self._backend, *self.cross_section.shares(stage, name, ordered=True)))
 
+    @on_own_device
     def top_share(self, stage: Stages, name: str, top: float) -> Array:
         """The share of the total that the `top` share of households hold."""
         values, shares = self.cross_section.shares(stage, name, ordered=True)
         return self._out(statistics.top_share(self._backend, values, shares, self._share_argument(top)))
 
+    @on_own_device
     def share_constrained(self, stage: Stages = None) -> Array:
         """The share who save the least that they may: at a stage, or at all the stages where households save."""
         share = self.cross_section.share_constrained(stage)
         if self.cross_section.tracking:
-            warnings.warn(
-                "this gradient omits the movement of the point where the limit binds", ModelWarning, stacklevel=2
-            )
+            warn("this gradient omits the movement of the point where the limit binds")
         return self._out(share)
 
+    @on_own_device
     def marginal(self, stage: Stages, name: str, points: Any = None) -> tuple[Array, Array]:
         """Points, and the share of households at each: a finite variable's members, or `points`, or a grid.
 
@@ -119,6 +123,7 @@ class Population:
             nodes = low + ((high - low) or 1.0) * backend.as_real(backend.arange(201)) / 200
         return nodes, self._out(statistics.histogram(backend, values, shares, nodes))
 
+    @on_own_device
     def choice_shares(self, stage: str, name: str) -> dict[Any, Array]:
         """The share who take each option of a discrete choice, by its label or value."""
         (found,) = chosen_stages(self._period, stage, name)
@@ -132,6 +137,7 @@ class Population:
             for i, label in enumerate(labels or self._backend.to_host(nodes).tolist())
         }
 
+    @on_own_device
     def to_xarray(self, stage: str) -> xarray.DataArray:
         """The mass that arrives at a stage, on the grids of its prestates."""
 
@@ -154,6 +160,7 @@ class Population:
         return f"<table><tr><th>stage</th><th>mass in period {self.t}</th></tr>{rows}</table>"
 
 
+@on_own_device
 def push_forward(
     solution: Solution,
     initial: Mapping[str, Any] | Population,
@@ -172,6 +179,7 @@ def push_forward(
     return [Population(each) for each in path]
 
 
+@on_own_device
 def stationary(solution: Solution, *, start: Population | None = None) -> Population:
     """The population that one more period leaves as it is. `start` is an earlier one from which to iterate."""
     where = solution.model.structure.where

@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial, reduce
 from typing import Any
 
 from ddsl_xp.backends import BoolArray, FloatArray
 from ddsl_xp.calculus.algebra import variables_in
-from ddsl_xp.errors import ModelWarning, suggestion
+from ddsl_xp.errors import suggestion, warn
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.points import as_points
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.evaluation.transition import level, linked
 from ddsl_xp.induction.period import Period
 from ddsl_xp.model.structure import FiniteSet, Interval, Stage, Variable
+from ddsl_xp.results.devices import on_own_device
 from ddsl_xp.solvers.base import FEASIBLE, Solver
 from ddsl_xp.solvers.discrete import DiscreteChoice
 from ddsl_xp.solvers.extrapolation import watching_grids
 
 
 def _answer(
-    period: Period, points: Points, node: Solver, function: Callable[[Points], list[FloatArray]], warn: bool
+    period: Period, points: Points, node: Solver, function: Callable[[Points], list[FloatArray]], loud: bool
 ) -> list[FloatArray]:
     """`function` of the points, with a warning if it looked beyond a grid."""
     backend, beyond = period.scope.backend, set[str]()
@@ -36,10 +36,10 @@ def _answer(
 
     with backend.quiet():
         period.prepare()
-        results = period.blockwise(watched if warn else function, points, node.fan_out(period))
+        results = period.blockwise(watched if loud else function, points, node.fan_out(period))
     for name in sorted(beyond):
         message = f"this result rests on extrapolation above the grid of `{name}`; raise that grid's max"
-        warnings.warn(message, ModelWarning, stacklevel=4)
+        warn(message)
     return [x * 1 for x in results]
 
 
@@ -65,7 +65,8 @@ def policy_names(stage: Stage) -> list[str]:
     return list(dict.fromkeys([*filter(None, [stage.branch_control]), *stage.controls, *certain]))
 
 
-def policy(period: Period, stage: Stage, name: str, states: Mapping[str, Any], warn: bool = True) -> FloatArray:
+@on_own_device
+def policy(period: Period, stage: Stage, name: str, states: Mapping[str, Any], loud: bool = True) -> FloatArray:
     scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
     node = period.plan.decisions[stage.key]
 
@@ -86,7 +87,7 @@ def policy(period: Period, stage: Stage, name: str, states: Mapping[str, Any], w
                     )
         return [xp.where(known[FEASIBLE] & ~_undefined(scope, stage.states, points), result, math.nan)]
 
-    return _answer(period, _conditioned(period, stage, states), node, chosen, warn)[0]
+    return _answer(period, _conditioned(period, stage, states), node, chosen, loud)[0]
 
 
 def _undefined(scope: Scope, variables: Mapping[str, Variable], points: Points) -> BoolArray:
@@ -102,6 +103,7 @@ def discrete_choice(period: Period, stage: Stage, name: str) -> DiscreteChoice:
     return found[name]
 
 
+@on_own_device
 def probabilities(period: Period, stage: Stage, name: str, states: Mapping[str, Any]) -> FloatArray:
     """Given every discrete choice that is made before this one."""
     points, node = _conditioned(period, stage, states), period.plan.decisions[stage.key]
@@ -120,8 +122,9 @@ def probabilities(period: Period, stage: Stage, name: str, states: Mapping[str, 
     return xp.stack(_answer(period, points, node, each, True), axis=-1)
 
 
+@on_own_device
 def value(
-    period: Period, stage: Stage, perch: str, branch: str, states: Mapping[str, Any], warn: bool = True
+    period: Period, stage: Stage, perch: str, branch: str, states: Mapping[str, Any], loud: bool = True
 ) -> FloatArray:
     scope = period.scope
     if perch == "continuation":
@@ -134,4 +137,4 @@ def value(
         points, node = as_points(scope, stage.prestates, states), period.plan.arrivals[stage.key]
     else:
         points, node = as_points(scope, stage.states, states), period.plan.decisions[stage.key]
-    return _answer(period, points, node, lambda part: [scope.backend.asarray(node.evaluate(period, part)[0])], warn)[0]
+    return _answer(period, points, node, lambda part: [scope.backend.asarray(node.evaluate(period, part)[0])], loud)[0]

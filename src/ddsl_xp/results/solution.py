@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import html
+import io
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 from typing_extensions import override
@@ -19,6 +20,8 @@ from ddsl_xp.kernels.fixed_point import Convergence
 from ddsl_xp.model.model import Model
 from ddsl_xp.model.syntax import normal
 from ddsl_xp.results import queries
+from ddsl_xp.results.atomic import replacing
+from ddsl_xp.results.devices import on_own_device
 from ddsl_xp.results.labelled import solution_dataset
 from ddsl_xp.results.storage import Saved, read_solution, write_solution
 from ddsl_xp.solvers.egm import Egm
@@ -61,7 +64,7 @@ class Solution:
     ) -> None:
         self.verification = verification
         self.model, self.batch, self.convergence, self.seconds = model, batch, convergence, seconds
-        self.periods, first = periods, periods.first
+        self.periods, self.scope, first = periods, periods.scope, periods.first
         self.backend, self.device = first.scope.backend.name, first.scope.backend.device
         self.methods = dict(first.plan.methods)
 
@@ -99,6 +102,7 @@ class Solution:
 
         return function
 
+    @on_own_device
     def euler_errors(self, t: int = 0) -> dict[str, EulerErrors]:
         """For each stage that EGM solves and at which the Euler equation holds somewhere."""
         period, errors = self.periods.at(t), {}
@@ -112,6 +116,7 @@ class Solution:
                     )
         return errors
 
+    @on_own_device
     def verify(self) -> Verification:
         """Hold the policies and values against the Bellman lines as they are written, at a sample of states.
 
@@ -127,6 +132,7 @@ class Solution:
         errors = [f"Euler errors of {key}, period {t}: {x}" for key, x in self.euler_errors(t).items()]
         return "\n".join([*lines, *errors, str(self.verification or "Not verified; call `verify()`")])
 
+    @on_own_device
     def to_xarray(self, stage: str, t: int | None = 0, **points: Any) -> xarray.Dataset:
         """A stage's policies and decision value on its states' grids, or on `points`. `t=None` gives every period."""
 
@@ -134,7 +140,18 @@ class Solution:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the solution and its model to one file, for `load_solution`."""
-        write_solution(Saved(self.model, self.batch, self.periods, self.convergence, self.seconds), path)
+        with replacing(path) as file:
+            self._write(file)
+
+    def _write(self, file: BinaryIO) -> None:
+        write_solution(Saved(self.model, self.batch, self.periods, self.convergence, self.seconds), file)
+
+    @override
+    def __reduce__(self) -> tuple:
+        """A pickle holds what `save` writes, and opens on the same backend and device. It has no gradient."""
+        self._write(file := io.BytesIO())
+        device = getattr(self.device, "id", self.device)
+        return _unpickled, (file.getvalue(), self.backend, device), {"verification": self.verification}
 
     @override
     def __repr__(self) -> str:
@@ -147,6 +164,10 @@ class Solution:
         rows = "".join(f"<tr><th>{html.escape(k)}</th><td>{html.escape(x)}</td></tr>" for k, x in self.methods.items())
         notes = "".join(f"<p>{html.escape(str(x))}</p>" for x in (self.convergence, self.verification) if x)
         return f"<b>{html.escape(repr(self)[1:-1])}</b>{notes}<table>{rows}</table>"
+
+
+def _unpickled(data: bytes, backend: str, device: Any) -> Solution:
+    return Solution(*read_solution(io.BytesIO(data), backend, device, None))
 
 
 def load_solution(

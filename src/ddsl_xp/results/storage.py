@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import json
 import os
-import warnings
 import zipfile
 import zlib
 from collections.abc import Collection
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from ddsl_xp.backends import Backend, get_backend, to_host
-from ddsl_xp.errors import ModelError, ModelWarning
+from ddsl_xp.errors import ModelError, warn
 from ddsl_xp.evaluation.scope import Scope, scope_for
 from ddsl_xp.induction.backward import schedule
 from ddsl_xp.induction.methods import ANY_EGM
@@ -25,7 +24,6 @@ from ddsl_xp.induction.solved import SolvedPeriods
 from ddsl_xp.kernels.fixed_point import Convergence
 from ddsl_xp.model.model import Model
 from ddsl_xp.reading.loading import from_document, to_document
-from ddsl_xp.results.atomic import replacing
 from ddsl_xp.solvers.base import UnsuitableError
 
 KIND, VERSION = "ddsl-xp solution", 2
@@ -39,7 +37,7 @@ class Saved(NamedTuple):
     seconds: float
 
 
-def write_solution(solution: Saved, path: str | os.PathLike) -> None:
+def write_solution(solution: Saved, file: BinaryIO) -> None:
     stored = {
         t + 1: x.following for t, x in solution.periods.kept.items() if x.following is not x and x.following.phase
     }
@@ -55,7 +53,7 @@ def write_solution(solution: Saved, path: str | os.PathLike) -> None:
         "convergence": solution.convergence and asdict(solution.convergence),
         "seconds": solution.seconds,
     }
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with zipfile.ZipFile(file, "w") as archive:
         archive.writestr("manifest.json", json.dumps(manifest))
         for t, period in stored.items():
             for node, state in period.states.items():
@@ -64,7 +62,7 @@ def write_solution(solution: Saved, path: str | os.PathLike) -> None:
                         np.save(entry, to_host(x), allow_pickle=False)
 
 
-def read_solution(path: str | os.PathLike, backend: str, device: Any, dtype: Any) -> Saved:
+def read_solution(path: str | os.PathLike | BinaryIO, backend: str, device: Any, dtype: Any) -> Saved:
     try:
         with zipfile.ZipFile(path) as archive:
             manifest = json.loads(archive.read("manifest.json"))
@@ -74,7 +72,9 @@ def read_solution(path: str | os.PathLike, backend: str, device: Any, dtype: Any
                 raise ModelError(
                     f"{path} has format version {manifest['version']}, newer than {VERSION}; upgrade ddsl-xp"
                 )
-            return _restore(archive, manifest, get_backend(backend, device, dtype or manifest["dtype"]))
+            arrays = get_backend(backend, device, dtype or manifest["dtype"])
+            with arrays.quiet():
+                return _restore(archive, manifest, arrays)
     except ModelError:
         raise
     except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError) as error:
@@ -94,9 +94,8 @@ def _restore(archive: zipfile.ZipFile, manifest: dict[str, Any], backend: Backen
         periods.first.prepare()
     except (KeyError, UnsuitableError):
         message = "this solution was saved with methods that its model no longer gets, so it is solved again"
-        warnings.warn(message, ModelWarning, stacklevel=4)
-        with backend.quiet():
-            periods, convergence, _ = solve_safely(model.structure, scope, manifest["kept"])
+        warn(message)
+        periods, convergence, _ = solve_safely(model.structure, scope, manifest["kept"])
     return Saved(model, manifest["batch"], periods, convergence, manifest["seconds"])
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from ddsl_xp.backends import Array, FloatArray, IndexArray, joint_shape
 from ddsl_xp.calculus.algebra import derivative, jumps
 from ddsl_xp.calculus.budget import SAVINGS, Budget
-from ddsl_xp.errors import ModelError, ModelWarning
+from ddsl_xp.errors import ModelError, warn
 from ddsl_xp.evaluation.bounds import Bounds, within
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.grids import Axis, TensorGrid
@@ -202,4 +201,4 @@ class SavingsGrid:
 
     def _warn(self, problem: str) -> None:
         variable = self.axis.variable
-        warnings.warn(f"{variable.where}: the grid of `{variable.name}` {problem}", ModelWarning, stacklevel=2)
+        warn(f"{variable.where}: the grid of `{variable.name}` {problem}")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from ddsl_xp.backends import Array, FloatArray, joint_shape
 from ddsl_xp.calculus.algebra import derivative
 from ddsl_xp.calculus.budget import SAVINGS, SPENDING, Budget
 from ddsl_xp.calculus.powers import weighted
-from ddsl_xp.errors import ModelError, ModelWarning
+from ddsl_xp.errors import ModelError, warn
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.grids import Axis, Corner, TensorGrid, blend, carried
 from ddsl_xp.evaluation.points import refuse_nan
@@ -94,7 +93,7 @@ class Egm(GridSolver[Continuation, PolicyTable]):
                 f"{self.stage.where}: households of `{self.stage.key}` bunch at a cliff or a kink, whose own movement "
                 "gradients leave out; use differences of solves for a parameter that moves it"
             )
-            warnings.warn(message, ModelWarning, stacklevel=2)
+            warn(message)
         return with_corners_at_cliffs(scope.backend, continuation)
 
     def _check_range(self, scope: Scope, marginal: FloatArray) -> None:

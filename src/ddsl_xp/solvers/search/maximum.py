@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from typing_extensions import override
 from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray, joint_shape
 from ddsl_xp.calculus.algebra import derivative
 from ddsl_xp.calculus.region import Region
-from ddsl_xp.errors import ModelError, ModelWarning
+from ddsl_xp.errors import ModelError, warn
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.points import describe, taken
 from ddsl_xp.evaluation.scope import Points, Scope
@@ -141,7 +140,7 @@ class Maximum(Solver):
                 f"{self.stage.where}: `{self.control.name}` stops at a cliff or a kink of the continuation value, "
                 "whose own movement gradients leave out; use differences of solves"
             )
-            warnings.warn(message, ModelWarning, stacklevel=2)
+            warn(message)
         return control
 
     def solve(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
