@@ -1,10 +1,8 @@
 """Dynamic programs written as YAML stages, solved on NumPy, PyTorch or CuPy."""
 
-from ddsl_xp import plot
-from ddsl_xp.analysis.calibrate import Calibrated, calibrate
-from ddsl_xp.analysis.jacobian import Jacobian, jacobian
-from ddsl_xp.analysis.sweep import sweep
-from ddsl_xp.analysis.transition import transition
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from ddsl_xp.errors import BackendError, ConvergenceError, ModelError, ModelWarning
 from ddsl_xp.evaluation.check import Finding, check
 from ddsl_xp.induction.verification import Verification
@@ -12,11 +10,18 @@ from ddsl_xp.kernels.envelope import upper_envelope
 from ddsl_xp.kernels.interpolation import interpolate
 from ddsl_xp.model.model import Model
 from ddsl_xp.reading.loading import bundled_models, load
-from ddsl_xp.results.law import LawOfMotion, law_of_motion
-from ddsl_xp.results.panel import Panel, simulate
 from ddsl_xp.results.population import Population, push_forward, stationary
 from ddsl_xp.results.solution import Solution, load_solution
 from ddsl_xp.solving import solve
+
+if TYPE_CHECKING:
+    from ddsl_xp import plot
+    from ddsl_xp.analysis.calibrate import Calibrated, calibrate
+    from ddsl_xp.analysis.jacobian import Jacobian, jacobian
+    from ddsl_xp.analysis.sweep import sweep
+    from ddsl_xp.analysis.transition import transition
+    from ddsl_xp.results.law import LawOfMotion, law_of_motion
+    from ddsl_xp.results.panel import Panel, simulate
 
 __all__ = [
     "BackendError",
@@ -49,3 +54,25 @@ __all__ = [
     "transition",
     "upper_envelope",
 ]
+
+_LATER = {
+    "plot": "plot",
+    **dict.fromkeys(("Calibrated", "calibrate"), "analysis.calibrate"),
+    **dict.fromkeys(("Jacobian", "jacobian"), "analysis.jacobian"),
+    "sweep": "analysis.sweep",
+    "transition": "analysis.transition",
+    **dict.fromkeys(("LawOfMotion", "law_of_motion"), "results.law"),
+    **dict.fromkeys(("Panel", "simulate"), "results.panel"),
+}
+"""The modules that a solve does not need, which are imported on first use."""
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LATER:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = import_module(f"{__name__}.{_LATER[name]}")
+    return module if name == "plot" else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

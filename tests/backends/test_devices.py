@@ -36,7 +36,7 @@ def work_per_period(model):
     counts = []
     for periods in (4, 8):
         with Counter() as counter:
-            dx.solve(model.with_settings(T=periods), "torch")
+            dx.solve(model.with_settings(T=periods), "torch", verify=False)
         counts.append(np.array([counter.calls, counter.waits, counter.moved]))
     return (counts[1] - counts[0]) / 4
 

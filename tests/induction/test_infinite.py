@@ -22,7 +22,7 @@ def test_the_infinite_cake(tmp_path, solve):
     assert solution.euler_errors()["home"].max < 1e-7
 
 
-@pytest.mark.parametrize("changes", [{"beta": 1.02, "max_iter": 400}, {"max_iter": 5}])
+@pytest.mark.parametrize("changes", [{"beta": 1.02, "max_iter": 400}, {"max_iter": 2}])
 def test_no_convergence_is_an_error(tmp_path, solve, changes):
     with pytest.raises(dx.ConvergenceError, match="infinite horizon"):
         solve(write(tmp_path, horizon="infinite").with_parameters(**changes))

@@ -43,9 +43,16 @@ def test_a_method_that_fails_gives_way_to_a_safer_one(tmp_path, solve, monkeypat
     close(mended.policy("home", "c")(m=CASH), right.policy("home", "c")(m=CASH), 1e-3)
 
 
-def test_a_coarse_grid_is_warned_of(solve):
+def test_a_coarse_grid_is_refined(solve):
+    model, cash = dx.load("incomplete_markets").with_settings(n_e=3, beta=0.9), [0.5, 2.0, 10.0]
+    coarse, fine = (solve(model.with_settings(n=n)) for n in (12, 500))
+    assert "refined, because" in coarse.methods["household"]
+    close(coarse.policy("household", "c")(m=cash, e=1), fine.policy("household", "c")(m=cash, e=1), 0.02)
+
+
+def test_a_grid_that_stays_too_coarse_is_warned_of(solve):
     with pytest.warns(dx.ModelWarning, match="give the grid of `a` more points"):
-        solve(dx.load("incomplete_markets").with_settings(n=4, n_e=3, beta=0.9))
+        solve(dx.load("incomplete_markets").with_settings(n=2, n_e=3, beta=0.9))
 
 
 def test_a_short_grid_is_warned_of(tmp_path, solve):

@@ -107,9 +107,9 @@ def test_a_collateral_limit_with_two_continuous_states(tmp_path, solve):
         poststates={"a": "[-0.5*h, inf)", "h": "R+"},
     )
     grids = {
-        "a": {"min": -2, "max": 8, "n": 400},
-        "h": {"min": 0.02, "max": 4, "n": 150, "power": 2},
-        "m": {"min": 0, "max": 6, "n": 61},
+        "a": {"min": -6, "max": 8, "n": 560},
+        "h": {"min": 0.02, "max": 12, "n": 260, "power": 2},
+        "m": {"min": 0, "max": 10, "n": 101},
     }
     solution = solve(write(tmp_path, home, horizon=1, terminal="-1/(k + 0.8*h + 2)", grids=grids))
     above, g = np.linspace(0, 3, 1501)[:, None], np.linspace(0.01, 4, 2000)

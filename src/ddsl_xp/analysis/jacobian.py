@@ -1,7 +1,7 @@
 """Sequence-space Jacobians by the fake-news algorithm (Auclert, Bardóczy, Rognlie and Straub, 2021).
 
-One backward pass gives the change in behaviour at each distance from a shock, by differences of the stages' own
-backward step. Their effect on outputs and on the next distribution is one batched forward step.
+The shock's own period and the one before are solved with and without it. From there back, news travels by the
+derivative of the backward step, so no step size enters through the horizon.
 """
 
 from __future__ import annotations
@@ -14,24 +14,26 @@ from ddsl_xp.analysis.transition import steady_period
 from ddsl_xp.backends import FloatArray, to_host
 from ddsl_xp.errors import ModelError, suggestion, warn
 from ddsl_xp.evaluation.scope import Scope
+from ddsl_xp.induction.derivative import StepDerivative
 from ddsl_xp.induction.iteration import step_back
+from ddsl_xp.induction.newton import Residual
 from ddsl_xp.induction.period import Period
-from ddsl_xp.induction.unknowns import Unknowns
+from ddsl_xp.induction.unknowns import Unknowns, joined, node_shift
 from ddsl_xp.model.model import Model
-from ddsl_xp.model.numbers import Numbers
 from ddsl_xp.model.syntax import normal
 from ddsl_xp.population.cross_section import CrossSection, Entrants
-from ddsl_xp.population.law import PeriodLaw, entry_grids, newborn_mass, replaced
+from ddsl_xp.population.law import PeriodLaw, newborn_mass, replaced
 from ddsl_xp.population.push_forward import PushForward
-from ddsl_xp.population.variables import chosen_stages, recorded
+from ddsl_xp.population.response import Output, Response, outcomes
 from ddsl_xp.results.devices import on_own_device
 from ddsl_xp.results.population import Population, stationary
 from ddsl_xp.results.solution import Solution
 from ddsl_xp.solvers.egm import Egm
 
-Output = tuple[Any, str]
 STEP = 1e-6
-"""The relative size of the differences."""
+"""The relative size of the shock."""
+STILL = 1e-4
+"""The share of their furthest move below which nodes count as still."""
 
 
 class Jacobian(dict):
@@ -76,18 +78,19 @@ def jacobian(
         mass = law.sources.join(
             {x.stage: backend.detach(x.mass) for x in (steady or stationary(solution)).cross_section.entrants}
         )
-        expectations = [_expectations(law, output, horizon) for output in outputs]
+        with backend.serial():
+            news, expectations = _News(period, law, mass, outputs), _expectations(law, outputs, horizon)
         result = Jacobian({output: {} for output in outputs})
         for name in inputs:
             level = model.host.parameters.get(normal(name))
             if level is None or level.ndim:
                 raise ModelError(f"the input `{name}` is not a scalar parameter{suggestion(name, model.parameters)}")
-            step = _difference_step(model, period, normal(name))
-            shocked = model.with_parameters(**{name: level + step}).numbers(backend)
-            totals, moved = _news(period, shocked, mass, outputs, horizon)
-            for output, total, expected in zip(outputs, totals, expectations, strict=True):
-                news = xp.concat([total[None, :], expected @ xp.matrix_transpose(moved)]) / step
-                result[output][name] = _accumulate(xp, news)
+            with backend.serial():
+                totals, moved = news.of(*_shocked(model, news.unshocked[0], normal(name)), horizon)
+            later = expectations @ xp.matrix_transpose(moved)
+            for i, output in enumerate(outputs):
+                own = later[i * (horizon - 1) : (i + 1) * (horizon - 1), :]
+                result[output][name] = _accumulate(xp.concat([totals[None, :, i], own]))
     return result
 
 
@@ -98,24 +101,24 @@ def _jumping_policies(period: Period) -> list[str]:
     return [
         solver.stage.key
         for solver in period.states
-        if not isinstance(solver, Egm) or period.regularity.jumps or solver.jumps(period)
+        if not isinstance(solver, Egm) or period.regularity.jumps or solver.folds(period)
     ]
 
 
-def _difference_step(model: Model, steady: Period, name: str) -> float:
-    """A change in a parameter that moves the values by far more than rounding, and far less than their size.
+def _shocked(model: Model, unshocked: Period, name: str) -> tuple[Scope, float]:
+    """The numbers with a change in a parameter, and that change.
 
-    It starts as a share of the parameter's level, so it does not depend on units. A level at or near 0 gives no
-    scale, so the response is measured.
+    It moves the values by far more than rounding, and far less than their size. It starts as a share of the
+    parameter's level, so it does not depend on units. A level at or near 0 gives no scale, so the response is measured.
     """
-    backend, xp, level = steady.scope.backend, steady.scope.backend.xp, float(model.host.parameters[name])
-    usual = Unknowns(step_back(steady))
-    size, weights = STEP * (abs(level) or 1.0), usual.weights(usual.vector)
+    steady = unshocked.following
+    backend, level = steady.scope.backend, float(model.host.parameters[name])
+    usual, size = Unknowns(unshocked), STEP * (abs(level) or 1.0)
     for _ in range(8):
         step = -size if level + size >= model.domain(name)[1] else size
         scope = Scope(backend, [model.with_parameters(**{name: level + step}).numbers(backend)])
-        shocked = Unknowns(step_back(steady.afresh(scope))).vector
-        response = float(xp.max(xp.abs(shocked - usual.vector) * weights)) if shocked.shape == weights.shape else STEP
+        shocked = Unknowns(step_back(steady.afresh(scope)))
+        response = Residual(usual, shocked, {}).error(range(len(usual.blocks))) if shocked.matches(usual) else STEP
         if not response < 1e3 * STEP:
             size /= 1e3
         elif response < 1e-5 * STEP and size < STEP / 1e3 and level != 0:
@@ -124,93 +127,95 @@ def _difference_step(model: Model, steady: Period, name: str) -> float:
             size *= 1e3
         else:
             break
-    return step
+    return scope, step
 
 
-def _expectations(law: PeriodLaw, output: Output, horizon: int) -> FloatArray:
-    """At each node, the expected output 0, 1, ... periods later, less its mean, which no change in mass affects."""
-    push, backend = law.push, law.backend
-    xp, period = backend.xp, push.period
-    found = [
-        x for stage in chosen_stages(period, *output) for x in recorded(period.scope, stage, output[1], push.records)
-    ]
-    outcomes: dict[int, FloatArray] = {}
-    for record, x in found:
-        outcomes[record.distribution] = outcomes.get(record.distribution, 0.0) + xp.where(
-            xp.isfinite(backend.asarray(x)), x, 0.0
+def _expectations(law: PeriodLaw, outputs: Sequence[Output], horizon: int) -> FloatArray:
+    """A row for each output and each of 0, 1, ... periods later: its expectation at each node.
+
+    Its mean is taken out, which no change in mass affects.
+    """
+    backend, rows = law.backend, []
+    for output in outputs:
+        now = law.push.expect(outcomes(law.push, output))
+        row = law.sources.join(dict(zip(law.sources.layouts, now, strict=True)))
+        rows.append(row - backend.xp.mean(row))
+        for _ in range(horizon - 2):
+            rows.append(law.back(rows[-1]))
+    return backend.xp.concat(rows)[: len(outputs) * (horizon - 1), :]
+
+
+class _News:
+    """What news of a shock 0, 1, ... periods ahead does to each output now, and to the next distribution."""
+
+    def __init__(self, steady: Period, law: PeriodLaw, mass: FloatArray, outputs: Sequence[Output]) -> None:
+        self.backend, self._steady, self._grids, self._mass, self._outputs = (
+            law.backend,
+            steady,
+            law.sources,
+            mass,
+            outputs,
         )
-    rows = [law.sources.join(dict(zip(law.sources.layouts, push.expect(outcomes), strict=True)))]
-    for _ in range(horizon - 2):
-        rows.append(law.back(rows[-1] - xp.mean(rows[-1])))
-    return xp.concat(rows)[: horizon - 1, :]
+        # The steady state is only nearly a fixed point, so each shocked period is measured from an unshocked one.
+        self.unshocked = [self._before(steady, steady.scope)]
+        self._usual = [self._results(self.unshocked[0])]
+        self._derivative = derivative = StepDerivative(Unknowns(steady), Unknowns(self.unshocked[0]))
+        self._response = Response(derivative.period, mass, outputs)
+        self._at_once = max(min(self.backend.block_size, 2**22) // sum(map(math.prod, law.push.shapes)), 1)
+        self._blocks = derivative.needed_by(self._response.decisions)
+        carried = [derivative.outputs[i] for i in self._blocks]
+        self._operator = derivative.operator(self._blocks, [*carried, *self._response.decisions])
 
+    def _before(self, following: Period, scope: Scope) -> Period:
+        return Period(following.plan, scope, following.phase, following.links, following.followed_by(None)).solve()
 
-def _news(
-    steady: Period, shocked: Numbers, mass: FloatArray, outputs: Sequence[Output], horizon: int
-) -> tuple[list[FloatArray], FloatArray]:
-    """For news of a shock 0, 1, ... periods ahead: the change in each output now, and in the next distribution."""
-    backend, xp = steady.scope.backend, steady.scope.backend.xp
-
-    def before(following: Period, scope: Scope = steady.scope) -> Period:
-        return Period(steady.plan, scope, steady.phase, steady.links, following).solve()
-
-    # The steady state is only nearly a fixed point, so each step is measured from an unshocked one.
-    unshocked = before(steady)
-    chain = [steady]
-    for distance in range(horizon):
-        stepped = before(chain[-1], Scope(backend, [shocked]) if distance == 0 else steady.scope)
-        period = steady.afresh(stepped.scope)
-        period.states = {}
-        if any(x.value.shape != steady.states[solver].value.shape for solver, x in stepped.states.items()):
-            cause = "this shock makes or removes a cliff or a kink, so there is no derivative; use `transition`"
-            raise ModelError(cause, next(iter(stepped.states)).stage.where)
-        for solver, stored in stepped.states.items():
-            base, level = unshocked.states[solver].arrays(), steady.states[solver].arrays()
-            arrays = {key: _shifted(xp, x, base[key], level[key]) for key, x in stored.arrays().items()}
-            period.states[solver] = solver.restore(period.scope, arrays)
-        chain[-1] = chain[-1].afresh(chain[-1].scope)
-        chain.append(period)
-
-    def respond(distances: range) -> list[FloatArray]:
-        """With the steady state as a first member, from which the others are measured."""
-        now = _stacked(steady, [steady, *(chain[s + 1] for s in distances)])
-        now = now.followed_by(_stacked(steady, [steady, *(chain[s] for s in distances)]))
-        grids = entry_grids(steady, Scope(backend, [steady.scope.members[0]] * (len(distances) + 1), True))
-        masses = grids.split(backend.expand(mass, (grids.members, grids.nodes)))
-        push = PushForward(now, grids.starts(), onto=grids.scope, reach=100 * STEP, layouts=grids.layouts)
-        population = CrossSection(now, 0, [Entrants(key, points, masses[key]) for key, points in grids.starts()], push)
-        moved = replaced(xp, grids.join(push.arrivals(population.masses)), newborn_mass(now, grids), mass)
-        return [x[1:, ...] - x[:1, ...] for x in (moved, *(population.total(*output) for output in outputs))]
-
-    size = max(1, min(backend.block_size, 2**22) // (4 * math.prod(mass.shape)))
-    parts = backend.map(respond, [range(s, min(s + size, horizon)) for s in range(0, horizon, size)])
-    moved, *totals = (xp.concat(each) for each in zip(*parts, strict=True))
-    return totals, moved
-
-
-def _shifted(xp: Any, stepped: FloatArray, unshocked: FloatArray, steady: FloatArray) -> FloatArray:
-    moved = steady + (stepped - unshocked)
-    return xp.where(xp.isfinite(moved), moved, stepped)
-
-
-def _stacked(steady: Period, periods: Sequence[Period]) -> Period:
-    """Periods as the members of one batch."""
-    backend = steady.scope.backend
-    stacked = Period(
-        steady.plan, Scope(backend, [each.scope.members[0] for each in periods], True), steady.phase, steady.links
-    )
-    for solver, stored in steady.states.items():
-        each, rows = [period.states[solver].arrays() for period in periods], stored.value.shape[0]
-        arrays = {key: [backend.expand(x[key], (rows, *x[key].shape[1:])) for x in each] for key in stored.arrays()}
-        stacked.states[solver] = solver.restore(
-            stacked.scope, {key: backend.xp.concat(parts) for key, parts in arrays.items()}
+    def _results(self, period: Period) -> tuple[FloatArray, FloatArray]:
+        """The totals and the next distribution, when the stationary population meets this period."""
+        xp, grids, masses = self.backend.xp, self._grids, self._grids.split(self._mass)
+        push = PushForward(period, grids.starts(), onto=grids.scope, reach=100 * STEP, layouts=grids.layouts)
+        population = CrossSection(
+            period, 0, [Entrants(key, points, masses[key]) for key, points in grids.starts()], push
         )
-    return stacked
+        moved = replaced(xp, grids.join(push.arrivals(population.masses)), newborn_mass(period, grids), self._mass)
+        return xp.concat([population.total(*output) for output in self._outputs]), self.backend.flat(moved)
+
+    def of(self, shocked: Scope, step: float, horizon: int) -> tuple[FloatArray, FloatArray]:
+        """Arrays of shape (horizon, outputs) and (horizon, nodes), for each unit of the shock."""
+        backend, period, results, furthest = self.backend, self._steady, [], 0.0
+        for distance in range(horizon):
+            period = self._before(period, self._steady.scope if distance else shocked)
+            if distance == len(self.unshocked):
+                self.unshocked.append(self._before(self.unshocked[-1], self._steady.scope))
+                self._usual.append(self._results(self.unshocked[-1]))
+            usual, moved = Unknowns(self.unshocked[distance]), Unknowns(period)
+            if not moved.matches(usual):
+                cause = "this shock makes or removes a cliff or a kink, so there is no derivative; use `transition`"
+                raise ModelError(cause, next(iter(period.states)).stage.where)
+            results.append([(x - y) / step for x, y in zip(self._results(period), self._usual[distance], strict=True)])
+            # The derivative holds the nodes still, so it takes over once a limit or a cliff has stopped moving them.
+            furthest = max(furthest, shift := node_shift(usual.period, period))
+            if distance and shift <= STILL * furthest:
+                break
+        if not self._blocks:
+            results += [[x * 0 for x in results[0]]] * (horizon - len(results))
+        triples = [(usual.blocks[i], moved.blocks[i], self._derivative.before.blocks[i]) for i in self._blocks]
+        changes = [
+            backend.finite_or_zero((new.array - old.array) * steady.weight / step) for old, new, steady in triples
+        ]
+        parts = [[x[None, :] for x in each] for each in results]
+        for start in range(len(results), horizon, self._at_once):
+            decisions = []
+            for _ in range(min(self._at_once, horizon - start)):
+                each = self._operator.each(joined(backend, changes))
+                changes = [backend.flat(x) for x in each[: len(changes)]]
+                decisions.append(each[len(changes) :])
+            parts.append(list(self._response(decisions)))
+        totals, moves = (backend.xp.concat(each) for each in zip(*parts, strict=True))
+        return totals, moves
 
 
-def _accumulate(xp: Any, news: FloatArray) -> FloatArray:
+def _accumulate(news: FloatArray) -> FloatArray:
     """J[t, s] = news[t, s] + J[t - 1, s - 1]."""
-    rows = [news[0, :]]
     for t in range(1, news.shape[0]):
-        rows.append(xp.concat([news[t, :1], news[t, 1:] + rows[-1][:-1]]))
-    return xp.stack(rows)
+        news[t, 1:] = news[t, 1:] + news[t - 1, :-1]
+    return news

@@ -6,13 +6,14 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from typing_extensions import override
 
 from ddsl_xp.backends.arrays import Array, BoolArray, FloatArray, IndexArray, SameArray, Shape, Shaped
-from ddsl_xp.backends.sorted_rows import SortedRows, Spline
+from ddsl_xp.backends.sorted_rows import RationalCells, SortedRows, Spline
+from ddsl_xp.backends.sweeps import symmetric_sweeps
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -23,7 +24,12 @@ def _broadcast_shapes(shapes: tuple[Shape, ...]) -> Shape:
     return np.broadcast_shapes(*shapes)
 
 
-def joint_shape(*arrays: Shaped) -> Shape:
+class _HasShape(Protocol):
+    @property
+    def shape(self) -> Shape: ...
+
+
+def joint_shape(*arrays: _HasShape) -> Shape:
     """The shape to which the arrays broadcast."""
     return _broadcast_shapes(tuple([x.shape for x in arrays]))
 
@@ -40,6 +46,8 @@ class Backend:
         # Freeing one large block teaches glibc to reuse smaller ones, rather than map and fault each anew.
         np.empty(31 * 2**20, np.uint8)
         self.eps = float(xp.finfo(dtype).eps)
+        self.margin = self.eps**0.7
+        """The relative distance from a threshold at which rounding no longer changes the side: 1e-11 in float64."""
         self.tiny = float(xp.finfo(dtype).smallest_normal)
         self.precision = f"float{xp.finfo(dtype).bits}"
 
@@ -88,6 +96,13 @@ class Backend:
     def flat(self, x: SameArray, shape: Shape | None = None) -> SameArray:
         return self.xp.reshape(x if shape is None else self.expand(x, shape), (-1,))
 
+    def reshape(self, x: SameArray, shape: Shape) -> SameArray:
+        return self.xp.reshape(x, shape)
+
+    def as_rows(self, arrays: Sequence[SameArray], shape: Shape) -> SameArray:
+        """A matrix with a row for each array, which is broadcast to `shape` and flattened."""
+        return self.xp.stack([self.flat(x, shape) for x in arrays])
+
     # Arithmetic. The first four pass no gradient through an infinite result.
 
     def multiply(self, a: FloatArray, b: FloatArray) -> FloatArray:
@@ -101,6 +116,9 @@ class Backend:
 
     def log(self, x: FloatArray) -> FloatArray:
         return self.xp.log(x)
+
+    def exp(self, x: FloatArray) -> FloatArray:
+        return self.xp.exp(x)
 
     def erf(self, x: FloatArray) -> FloatArray:
         """By the series of all-positive terms, which is accurate wherever erf differs from ±1."""
@@ -117,6 +135,9 @@ class Backend:
     def at_least(self, x: FloatArray, low: FloatArray | float) -> FloatArray:
         """`x`, or `low` where `x` is below it or NaN."""
         return self.xp.where(x >= low, x, low)
+
+    def finite_or_zero(self, x: FloatArray) -> FloatArray:
+        return self.xp.where(self.xp.isfinite(x), x, 0.0)
 
     # Indexing
 
@@ -166,6 +187,10 @@ class Backend:
 
     # Scans and searches
 
+    def weighted_sum(self, weights: FloatArray, x: FloatArray) -> FloatArray:
+        """The sum of their product over the first axis. They have equally many axes."""
+        return self.xp.sum(weights * x, axis=0)
+
     def running_max(self, x: FloatArray) -> FloatArray:
         """The maximum so far, along the last axis."""
         for shift in _doublings(x.shape[-1]):
@@ -208,6 +233,16 @@ class Backend:
         width = self.gather(knots[1:], left) - start
         return level + (x - start) / self.xp.where(width == 0, 1.0, width) * (self.gather(values[1:], left) - level)
 
+    def even_cubic(
+        self, coefficients: tuple[FloatArray, ...], size: int, row: IndexArray, place: FloatArray
+    ) -> FloatArray:
+        """Cubics in the fraction of `place`, whose whole part picks one of a row's `size`. Powers rise from 0."""
+        place = self.xp.minimum(self.at_least(place, 0.0), size - 1.0)
+        cell = self.as_index(place)
+        share, cell = place - self.as_real(cell), cell + row * size
+        constant, linear, square, cube = (self.gather(each, cell) for each in coefficients)
+        return constant + share * (linear + share * (square + share * cube))
+
     def spline(
         self, spline: Spline, row: IndexArray, x: FloatArray
     ) -> tuple[FloatArray, IndexArray, IndexArray, FloatArray]:
@@ -224,6 +259,34 @@ class Backend:
         value = self.xp.where(inside, value, self.detach(x) - math.inf)
         return value, marked, self.gather(self.flat(left), marked), self.gather(self.flat(within), marked)
 
+    def rational(
+        self, cells: RationalCells, node: IndexArray, share: FloatArray, width: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """A rational spline's value and slope, at a `share` of the way across cells of this `width`."""
+        xp, gather = self.xp, self.gather
+        mix, before = gather(cells.mix, node), gather(cells.before, node)
+        late, early = xp.abs(mix) * share, (1 - mix) * (1 - share)
+        early = early / (early + late)
+        late, lift, after = 1 - early, before * early, gather(cells.after, node)
+        above_chord, off_secant = share * lift, lift * early - after * late * late
+        if cells.sharpness is None and self.any(mix < 0):
+            rest = 1 - share
+            above_chord = xp.where(mix < 0, share * rest * (before * rest + after * share), above_chord)
+            off_secant = xp.where(
+                mix < 0, before * rest * (rest - 2 * share) + after * share * (2 * rest - share), off_secant
+            )
+        if cells.sharpness is not None:
+            sharpness, from_left, from_right = gather(cells.sharpness, node), before * share, after * (1 - share)
+            above_chord = above_chord + sharpness * (xp.maximum(from_left, from_right) - above_chord)
+            off_secant = off_secant + sharpness * (xp.where(from_left >= from_right, before, -after) - off_secant)
+        value = gather(cells.start, node) + share * gather(cells.rise, node) + above_chord * width
+        slope = gather(cells.secant, node) + off_secant
+        # A node keeps its own slope even in a straight cell. Else the slope there would jump as the cell straightens.
+        if self.any(on_node := (share <= self.margin) | (share >= 1 - self.margin)):
+            own = gather(cells.slopes, node + self.as_index(share > 0.5))
+            slope = xp.where(on_node & (before == 0) & (own != 0), own, slope)
+        return value, slope
+
     # Sparse matrices
 
     def sparse_product(
@@ -232,11 +295,25 @@ class Backend:
         """The function `x ↦ M @ x` of the matrix with these entries. Repeated entries add up."""
         return lambda x: self.scatter_add(rows, weights * self.gather(x, columns), shape[0])
 
+    def gathered_sums(self, columns: IndexArray, weights: FloatArray) -> Callable[[FloatArray], FloatArray]:
+        """The same for a matrix whose rows are equally long. The arrays have shape (entries, rows)."""
+        return lambda x: self.weighted_sum(weights, self.gather(x, columns))
+
     def sparse_matrix(self, rows: IndexArray, columns: IndexArray, weights: FloatArray, shape: Shape) -> Any:
         """The library's own sparse matrix. One that has none gets SciPy's, on the host."""
         from scipy.sparse import csr_array
 
         return csr_array((self.to_host(weights), (self.to_host(rows), self.to_host(columns))), shape=shape)
+
+    def gauss_seidel(
+        self, rows: IndexArray, columns: IndexArray, weights: FloatArray, size: int
+    ) -> Callable[[FloatArray], FloatArray]:
+        """The function that takes `b` to one sweep up and one down of `x = b + M @ x`, from `x = 0`.
+
+        Each element needs the one before, so the portable form works on the host, and waits for the device.
+        """
+        sweep = symmetric_sweeps(self.to_host(rows), self.to_host(columns), self.to_host(weights), size)
+        return lambda b: self.asarray(sweep(self.to_host(b)))
 
     # Gradients
 
@@ -267,7 +344,7 @@ class Backend:
     ) -> FloatArray:
         """The fixed point `point` of `step`, differentiable in what `step` depends on.
 
-        `solve(f, start)` finds the fixed point of the linear function `f` that carries gradients back.
+        `solve(f, b)` finds the `x` that equals `b + f(x)`, where the linear `f` carries gradients back through a step.
         """
         return point
 
@@ -282,6 +359,10 @@ class Backend:
     def quiet(self) -> AbstractContextManager:
         """A context in which infinities and NaN raise no warnings, and in which all work on arrays is done."""
         return np.errstate(all="ignore")
+
+    def serial(self) -> AbstractContextManager:
+        """A context for many small matrix products, which threads would only slow."""
+        return nullcontext()
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """`function` of each item, on `workers` threads."""

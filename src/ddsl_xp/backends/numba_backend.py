@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from typing_extensions import override
@@ -11,7 +12,8 @@ from ddsl_xp.backends import numba_kernels as kernels
 from ddsl_xp.backends.arrays import BoolArray, FloatArray, IndexArray, Native, Shape
 from ddsl_xp.backends.base import joint_shape
 from ddsl_xp.backends.numpy_backend import NumpyBackend
-from ddsl_xp.backends.sorted_rows import SortedRows, Spline
+from ddsl_xp.backends.sorted_rows import RationalCells, SortedRows, Spline
+from ddsl_xp.backends.sweeps import LEAST_PIVOT
 
 _NONE = np.empty(0, np.int64)
 
@@ -64,6 +66,18 @@ class NumbaBackend(NumpyBackend):
         return kernels.linear(knots, values, _plain(left, shape).ravel(), _plain(x, shape).ravel()).reshape(shape)
 
     @override
+    def rational(
+        self, cells: RationalCells, node: IndexArray, share: FloatArray, width: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        shape, own = joint_shape(node, share, width), joint_shape(share, width)
+        line = shape[next((i - len(own) for i, size in enumerate(own) if size != 1), len(shape)) :]
+        share, width = (_plain(x, (1,) * (len(own) - len(line)) + line).reshape(-1) for x in (share, width))
+        nodes = _plain(node, shape).reshape(math.prod(shape[: len(shape) - len(line)]), math.prod(line))
+        sharpness = share[:0] if cells.sharpness is None else cells.sharpness
+        value, slope = kernels.rational(tuple(cells[:-1]), sharpness, nodes, share, width, self.margin)
+        return value.reshape(shape), slope.reshape(shape)
+
+    @override
     def best(self, x: FloatArray) -> tuple[FloatArray, IndexArray]:
         top, place = kernels.best(_plain(x, x.shape).reshape(x.shape[0], math.prod(x.shape[1:])))
         return top.reshape(x.shape[1:]), place.reshape(x.shape[1:])
@@ -71,3 +85,22 @@ class NumbaBackend(NumpyBackend):
     @override
     def out_of_order(self, x: FloatArray) -> BoolArray:
         return kernels.out_of_order(_plain(x, x.shape))
+
+    @override
+    def sparse_product(
+        self, rows: IndexArray, columns: IndexArray, weights: FloatArray, shape: Shape
+    ) -> Callable[[FloatArray], FloatArray]:
+        entries = [_plain(x, x.shape) for x in (rows, columns, weights)]
+        return lambda x: kernels.sparse_product(*entries, np.ascontiguousarray(x), shape[0])
+
+    @override
+    def gathered_sums(self, columns: IndexArray, weights: FloatArray) -> Callable[[FloatArray], FloatArray]:
+        entries = [_plain(x, x.shape) for x in (columns, weights)]
+        return lambda x: kernels.gathered_sums(*entries, np.ascontiguousarray(x))
+
+    @override
+    def gauss_seidel(
+        self, rows: IndexArray, columns: IndexArray, weights: FloatArray, size: int
+    ) -> Callable[[FloatArray], FloatArray]:
+        triangles = kernels.triangles(*(_plain(x, x.shape) for x in (rows, columns, weights)), size, LEAST_PIVOT)
+        return lambda b: kernels.sweeps(*triangles, _plain(b, b.shape))

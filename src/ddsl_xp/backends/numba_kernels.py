@@ -15,6 +15,7 @@ from ddsl_xp.errors import warn
 
 Floats = NDArray[np.floating[Any]]
 Indices = NDArray[np.int64]
+Small = NDArray[np.uint32]
 Mask = NDArray[np.bool_]
 
 
@@ -142,4 +143,95 @@ def out_of_order(x: Floats) -> Mask:
         for j in range(x.shape[1] - 1, -1, -1):
             result[i, j] |= x[i, j] > low
             low = min(low, x[i, j])
+    return result
+
+
+@compiled
+def sparse_product(rows: Indices, columns: Indices, weights: Floats, x: Floats, size: int) -> Floats:
+    result = np.zeros(size, x.dtype)
+    for k in range(rows.size):
+        result[_u(rows[k])] += weights[k] * x[_u(columns[k])]
+    return result
+
+
+@compiled
+def triangles(rows: Indices, columns: Indices, weights: Floats, size: int, least: float) -> tuple:
+    """The entries below the diagonal by rising row, then those above it by falling row, each over its pivot.
+
+    They come in groups of one row, each with its row and its end.
+    """
+    pivots, starts = np.ones(size, weights.dtype), np.zeros(2 * size + 1, np.int64)
+    for k in range(rows.size):
+        row, column = rows[k], columns[k]
+        if row == column:
+            pivots[_u(row)] -= weights[k]
+        elif weights[k] != 0:
+            starts[_u(row + 1 if column < row else 2 * size - row)] += 1
+    for i in range(size):
+        pivots[i] = 1 / (least if abs(pivots[i]) < least else pivots[i])
+    groups, count = np.empty((2 * size, 2), np.uint32), 0
+    for i in range(2 * size):
+        starts[i + 1] += starts[i]
+        groups[count, 0], groups[count, 1] = i if i < size else 2 * size - 1 - i, starts[i + 1]
+        count += starts[i + 1] > starts[i]
+    places, scaled = np.empty(starts[-1], np.uint32), np.empty(starts[-1], weights.dtype)
+    for k in range(rows.size):
+        row, column = rows[k], columns[k]
+        if row != column and weights[k] != 0:
+            group = _u(row if column < row else 2 * size - 1 - row)
+            at = _u(starts[group])
+            places[at], scaled[at] = column, weights[k] * pivots[_u(row)]
+            starts[group] += 1
+    return groups[:count], places, scaled, pivots
+
+
+@compiled
+def sweeps(groups: Small, places: Small, scaled: Floats, inverse_pivots: Floats, b: Floats) -> Floats:
+    x, k = b * inverse_pivots, _u(0)
+    for i in range(groups.shape[0]):
+        row, end = groups[i, 0], _u(groups[i, 1])
+        total = x[row]
+        while k + _u(1) < end:
+            total += scaled[k] * x[places[k]] + scaled[k + _u(1)] * x[places[k + _u(1)]]
+            k += _u(2)
+        if k < end:
+            total += scaled[k] * x[places[k]]
+        x[row], k = total, end
+    return x
+
+
+@compiled
+def rational(cells: tuple, sharpness: Floats, node: Indices, share: Floats, width: Floats, margin: float) -> tuple:
+    """`node` has a line for each set of cells, and `share` and `width` hold for every line."""
+    start, rise, secant, befores, afters, mixes, slopes = cells
+    value, slope = np.empty(node.shape, share.dtype), np.empty(node.shape, share.dtype)
+    for i in range(node.shape[0]):
+        for j in range(node.shape[1]):
+            k, t = _u(node[i, j]), share[j]
+            mix, before, after = mixes[k], befores[k], afters[k]
+            early = (1 - mix) * (1 - t)
+            early /= early + mix * t
+            late, lift = 1 - early, before * early
+            above_chord, off_secant = t * lift, lift * early - after * late * late
+            if mix < 0:
+                above_chord = t * (1 - t) * (before * (1 - t) + after * t)
+                off_secant = before * (1 - t) * (1 - 3 * t) + after * t * (2 - 3 * t)
+            elif sharpness.size and sharpness[k] != 0:
+                from_left, from_right = before * t, after * (1 - t)
+                above_chord += sharpness[k] * (max(from_left, from_right) - above_chord)
+                off_secant += sharpness[k] * ((before if from_left >= from_right else -after) - off_secant)
+            value[i, j], slope[i, j] = start[k] + t * rise[k] + above_chord * width[j], secant[k] + off_secant
+            if before == 0 and (t <= margin or t >= 1 - margin) and slopes[k + _u(t > 0.5)] != 0:
+                slope[i, j] = slopes[k + _u(t > 0.5)]
+    return value, slope
+
+
+@compiled
+def gathered_sums(columns: Indices, weights: Floats, x: Floats) -> Floats:
+    result, count = np.zeros(columns.shape[1], x.dtype), columns.shape[0]
+    for k in range(0, count - 1, 2):
+        for i in range(result.size):
+            result[i] += weights[k, i] * x[_u(columns[k, i])] + weights[k + 1, i] * x[_u(columns[k + 1, i])]
+    for i in range(result.size * (count % 2)):
+        result[i] += weights[count - 1, i] * x[_u(columns[count - 1, i])]
     return result

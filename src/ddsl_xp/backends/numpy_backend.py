@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import contextvars
+import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from contextlib import AbstractContextManager
+from functools import cache, partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -28,11 +31,16 @@ def _cores() -> int:
 
 
 @cache
-def _pool(workers: int, process: int) -> tuple[ThreadPoolExecutor, Any]:
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
     """One pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(workers, thread_name_prefix="ddsl-xp")
+
+
+@cache
+def _blas() -> Any:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadPoolExecutor(workers, thread_name_prefix="ddsl-xp"), ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 @cache
@@ -40,11 +48,20 @@ def _counting(bits: int) -> np.ndarray:
     return np.arange(2**bits, dtype=np.float64)
 
 
+@cache
+def _namespace() -> SimpleNamespace:
+    """NumPy's functions, with the commonest stripped of wrappers that cost more than a small array's arithmetic."""
+    names = {name: x for name, x in vars(np).items() if not name.startswith("_")}
+    reductions = {"max": np.maximum, "min": np.minimum, "sum": np.add}
+    names.update({name: partial(ufunc.reduce, axis=None) for name, ufunc in reductions.items()})
+    return SimpleNamespace(**{**names, "reshape": lambda x, shape: x.reshape(shape)})
+
+
 class NumpyBackend(KeyedSearch):
     block_size = 2**18
 
     def __init__(self, dtype: Any) -> None:
-        super().__init__("numpy", np, "cpu", dtype)
+        super().__init__("numpy", _namespace(), "cpu", dtype)
         self.workers = _cores()
 
     @override
@@ -69,15 +86,41 @@ class NumpyBackend(KeyedSearch):
 
     @override
     def any(self, mask: Native) -> bool:
-        return bool(mask.any())
+        return bool(np.count_nonzero(mask))
 
     @override
     def all_finite(self, x: Native) -> bool:
-        return bool(np.isfinite(x).all())
+        return np.count_nonzero(np.isfinite(x)) == x.size
 
     @override
     def flat(self, x: Native, shape: Shape | None = None) -> Native:
         return (x if shape is None else self.expand(x, shape)).reshape(-1)
+
+    @override
+    def reshape(self, x: Native, shape: Shape) -> Native:
+        return x.reshape(shape)
+
+    @override
+    def expand(self, x: Native, shape: Shape) -> Native:
+        """A small array is copied, which is quicker than making a view of it."""
+        if x.shape == shape:
+            return x
+        if math.prod(shape) > 4096:
+            return np.broadcast_to(x, shape)
+        spread = np.empty(shape, x.dtype)
+        spread[...] = x
+        return spread
+
+    @override
+    def as_rows(self, arrays: Sequence[Native], shape: Shape) -> Native:
+        rows = np.empty((len(arrays), *shape), arrays[0].dtype)
+        for i, x in enumerate(arrays):
+            rows[i] = x
+        return rows.reshape(len(arrays), -1)
+
+    @override
+    def finite_or_zero(self, x: Native) -> FloatArray:
+        return x if self.all_finite(x) else np.where(np.isfinite(x), x, 0)
 
     @override
     def power(self, base: Native, exponent: Native) -> FloatArray:
@@ -130,6 +173,10 @@ class NumpyBackend(KeyedSearch):
         return result
 
     @override
+    def weighted_sum(self, weights: Native, x: Native) -> FloatArray:
+        return np.einsum("i...,i...->...", weights, x)
+
+    @override
     def running_max(self, x: Native) -> FloatArray:
         return np.maximum.accumulate(x, axis=-1)
 
@@ -149,6 +196,10 @@ class NumpyBackend(KeyedSearch):
         return lambda x: (matrix @ x).reshape(shape[0])
 
     @override
+    def serial(self) -> AbstractContextManager:
+        return _blas().limit(limits=1)
+
+    @override
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         if len(items) < 2 or self.workers < 2 or _IN_WORKER.get():
             return super().map(function, items)
@@ -157,8 +208,8 @@ class NumpyBackend(KeyedSearch):
             _IN_WORKER.set(True)
             return function(item)
 
-        pool, libraries = _pool(self.workers, os.getpid())
-        with libraries.limit(limits=1, user_api="blas"):
+        pool = _pool(self.workers, os.getpid())
+        with self.serial():
             futures = [pool.submit(contextvars.copy_context().run, work, item) for item in items]
             try:
                 return [future.result() for future in futures]

@@ -36,3 +36,20 @@ class Spline(NamedTuple):
     slopes: FloatArray
     marks: IndexArray
     """Not negative for the segments whose points the caller wants listed."""
+
+
+class RationalCells(NamedTuple):
+    """The cells of a rational spline. Flat arrays have an entry for each node, for the cell that starts there."""
+
+    start: FloatArray
+    """The value at the left end; -inf in a cell that is infeasible."""
+    rise: FloatArray
+    secant: FloatArray
+    before: FloatArray
+    after: FloatArray
+    """By how much the slope at the left end exceeds the secant, and the secant that at the right end."""
+    mix: FloatArray
+    """`before` over the sum of the two, or -1 in a cell that is a cubic."""
+    slopes: FloatArray
+    sharpness: FloatArray | None
+    """From 0 to 1: how far each cell is taken to hold a convex kink, so that it follows the higher tangent."""

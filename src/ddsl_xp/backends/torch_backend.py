@@ -242,11 +242,11 @@ class TorchBackend(KeyedSearch):
         stepped = step(leaf)
 
         def carry_back(gradient: Native) -> Native:
-            def once(adjoint: Native) -> Native:
+            def pull_back(adjoint: Native) -> Native:
                 (pulled,) = torch.autograd.grad(stepped, leaf, adjoint, retain_graph=True, allow_unused=True)
-                return gradient if pulled is None else gradient + pulled
+                return torch.zeros_like(adjoint) if pulled is None else pulled
 
-            return solve(once, gradient)
+            return solve(pull_back, gradient)
 
         return _FixedPoint.apply(stepped, point.detach(), carry_back) if stepped.requires_grad else point
 

@@ -41,7 +41,7 @@ _OPERATIONS: dict[object, Callable[..., Array]] = {
     sp.Pow: lambda backend, a, b: backend.power(a, b),
     sp.log: lambda backend, x: backend.log(x),
     sp.erf: lambda backend, x: backend.erf(x),
-    sp.exp: lambda backend, x: backend.xp.exp(x),
+    sp.exp: lambda backend, x: backend.exp(x),
     sp.sin: lambda backend, x: backend.xp.sin(x),
     sp.cos: lambda backend, x: backend.xp.cos(x),
     sp.tanh: lambda backend, x: backend.xp.tanh(x),
@@ -117,6 +117,9 @@ class _Program:
             return self._load(expression, lambda scope, _: scope.backend.asarray(number))
         if expression.is_Symbol:
             return self._load(expression, self._loader(expression))
+        if self._hoist and isinstance(expression, Element) and len(found := variables_in(expression)) == 1:
+            if (name := found.pop().name) in self._finite:
+                return self._load(expression, _by_member_of_set(expression, name, self._finite))
         if isinstance(expression, Element):
             name = expression.args[0].name
             if name not in self._registers:
@@ -158,6 +161,23 @@ class _Program:
     def _breadth(self, part: sp.Expr) -> tuple[int, int]:
         names = [symbol.name for symbol in variables_in(part)]
         return sum(name not in self._finite and not name.endswith("[~]") for name in names), len(names)
+
+
+def _by_member_of_set(expression: sp.Expr, name: str, finite: Mapping[str, str]) -> Callable[[Scope, Points], Array]:
+    """Loads an expression in one finite variable from its values on the whole set, which are worked out once."""
+    program, ages = _Program([expression], finite, hoist=False), expression.has(PERIOD)
+
+    def tabulate(scope: Scope) -> Array:
+        size = scope.set(finite[name]).shape[0]
+        (table,) = program.run(scope, {**scope.members_axis(1), name: scope.counting(size, 0)}, [None] * program.size)
+        return table
+
+    def load(scope: Scope, points: Points) -> Array:
+        table = scope.keep((program, scope.t if ages else None), lambda: tabulate(scope), False)
+        position = points[name] if table.ndim == 1 else points[MEMBER] * table.shape[1] + points[name]
+        return scope.backend.gather(scope.backend.flat(table), position)
+
+    return load
 
 
 def _element(backend: Backend, source: tuple, *index: Array) -> Array:
@@ -229,7 +249,7 @@ class Formula:
         self._programs: dict[tuple, tuple[_Program, _Program, _Program]] = {}
 
     def __call__(self, scope: Scope, points: Points) -> list[Array]:
-        program, start, batched = scope.keep((self, scope.t if self._ages else None), lambda: self._bind(scope))
+        program, start, batched = scope.keep((self, scope.t if self._ages else None), lambda: self._bind(scope), False)
         registers = start.copy()
         for i in batched:
             registers[i] = scope.backend.gather(start[i], points[MEMBER])

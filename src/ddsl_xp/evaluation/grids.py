@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from ddsl_xp.calculus.powers import is_constant
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
+from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.kernels.interpolation import whole_rows
 from ddsl_xp.model.structure import FiniteSet, Interval, Variable
 from ddsl_xp.model.symbols import PERIOD
@@ -213,3 +214,13 @@ def carried(scope: Scope, corner: Corner, value: FloatArray, slopes: dict[str, A
         slope = backend.xp.where(backend.xp.isfinite(slopes[name]), slopes[name], 0.0)
         value = value + backend.multiply(slope, inside / 2 + beyond)
     return value
+
+
+def at_corner(
+    corner: Corner, value: Differential, slopes: Mapping[str, Differential], wanted: Iterable[str]
+) -> list[Differential]:
+    """A corner's part in the differential of a blend: that of its carried value, then of the `wanted` slopes."""
+    for name, (inside, beyond) in corner.gaps.items():
+        value = value + slopes[name] * (inside / 2 + beyond)
+    changes = [value, *(slopes[name] for name in wanted)]
+    return changes if corner.weight is None else [change * corner.weight for change in changes]

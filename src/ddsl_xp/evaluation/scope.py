@@ -41,18 +41,25 @@ class Varying:
         if not index:
             return self.array
         position, shape = index[0], self.array.shape
+        if len(index) == 1:
+            return self.backend.gather(self.array, position)
         for each, length in zip(index[1:], shape[1:], strict=False):
             position = position * length + each
         return self.backend.gather(self.backend.xp.reshape(self.array, (-1, *shape[len(index) :])), position)
 
 
 class Scope:
-    def __init__(self, backend: Backend, members: Sequence[Numbers], batched: bool = False) -> None:
+    def __init__(
+        self, backend: Backend, members: Sequence[Numbers], batched: bool = False, most_nodes: int | None = None
+    ) -> None:
         self.backend, self.members, self.t = backend, members, 0
         self.size = len(members) if batched else None
         self.refined: Shock | None = None
         self.lengths = members[0].lengths
+        self._most_nodes, self.is_coarse = most_nodes, most_nodes is not None
         self._kept: dict[Hashable, Any] = {}
+        self.constants: dict[Hashable, Any] = {}
+        """What is kept that does not depend on the grids, so that coarser ones share it."""
         distinct = list({id(each): each for each in members}.values())
         self.tracking = backend.tracks(*(x for each in distinct for x in each.parameters.values()))
 
@@ -68,19 +75,26 @@ class Scope:
         scope.refined = shock
         return scope
 
+    def coarser(self, nodes: int) -> Scope:
+        """The same numbers, with at most about so many nodes in each grid."""
+        scope = Scope(self.backend, self.members, self.size is not None, nodes).at(self.t)
+        scope.constants = self.constants
+        return scope
+
     def without_gradients(self) -> Scope:
         if not self.tracking:
             return self
         with self.backend.gradients(False):
             return Scope(self.backend, self.members, self.size is not None).at(self.t)
 
-    def keep(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+    def keep(self, key: Hashable, make: Callable[[], Kept], gridded: bool = True) -> Kept:
         """The result of `make`, computed once for all periods, and with its gradient if the solve has one."""
+        kept = self._kept if gridded else self.constants
         try:
-            return self._kept[key]
+            return kept[key]
         except KeyError:
             with self.backend.gradients(self.tracking):
-                return self._kept.setdefault(key, make())
+                return kept.setdefault(key, make())
 
     def varying(self, what: str, pick: Callable[[Numbers], Array]) -> Varying:
         arrays = [pick(member) for member in self.members]
@@ -89,15 +103,21 @@ class Scope:
         return Varying(self.backend, arrays)
 
     def parameter(self, name: str) -> Varying:
-        return self.keep(("parameter", name), lambda: self.varying(name, lambda numbers: numbers.parameters[name]))
+        return self.keep(
+            ("parameter", name), lambda: self.varying(name, lambda numbers: numbers.parameters[name]), False
+        )
 
     def set(self, key: str) -> Varying:
-        return self.keep(("set", key), lambda: self.varying(f"the set {key}", lambda numbers: numbers.sets[key]))
+        return self.keep(("set", key), lambda: self.varying(f"the set {key}", lambda numbers: numbers.sets[key]), False)
 
     def grid(self, key: str) -> Array:
         """A grid: one row, or one for each member if they differ."""
         grid = self.varying(f"the grid of `{key}`", lambda numbers: numbers.grids[key])
-        return self.backend.xp.reshape(grid.array, (-1, grid.shape[0]))
+        nodes = self.backend.xp.reshape(grid.array, (-1, grid.shape[0]))
+        if self._most_nodes is None or self._most_nodes >= grid.shape[0]:
+            return nodes
+        kept = np.linspace(0, grid.shape[0] - 1, self._most_nodes).round().astype(int)
+        return self.backend.xp.take(nodes, self.backend.indices(kept), axis=1)
 
     def span(self, key: str) -> float:
         """The width of the first member's grid."""
@@ -124,8 +144,8 @@ class Scope:
             probabilities = self.varying(shock.key, lambda numbers: numbers.draws(shock, self.t, finer).probabilities)
             return probabilities, {each.symbol.name: nodes(each.name) for each in shock.variables}
 
-        ages = self.keep((shock, "ages"), lambda: self.members[0].draws(shock, self.t).ages)
-        return self.keep((shock, self.t if ages else None, finer), make)
+        ages = self.keep((shock, "ages"), lambda: self.members[0].draws(shock, self.t).ages, False)
+        return self.keep((shock, self.t if ages else None, finer), make, False)
 
     def members_axis(self, ndim: int) -> dict[str, Array]:
         """The batch as a leading axis, before `ndim` others. Empty if there is no batch."""
@@ -134,7 +154,9 @@ class Scope:
     def counting(self, n: int, ndim: int) -> IndexArray:
         """0, ..., n - 1 on a leading axis, before `ndim` others."""
         backend = self.backend
-        return self.keep(("counting", n, ndim), lambda: backend.xp.reshape(backend.arange(n), (n,) + (1,) * ndim))
+        return self.keep(
+            ("counting", n, ndim), lambda: backend.xp.reshape(backend.arange(n), (n,) + (1,) * ndim), False
+        )
 
 
 def scope_for(model: Model, backend: Backend, batch: Mapping[str, Any]) -> Scope:

@@ -2,84 +2,150 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from functools import cache
 
 from ddsl_xp.backends import FloatArray
-from ddsl_xp.errors import ConvergenceError
+from ddsl_xp.errors import ConvergenceError, ModelError, Where, collecting_warnings
 from ddsl_xp.evaluation.scope import Scope
-from ddsl_xp.induction.iteration import Iteration, same_nodes, step_back
+from ddsl_xp.induction.convergence import Convergence, max_iterations, tolerance
+from ddsl_xp.induction.derivative import StepDerivative
+from ddsl_xp.induction.iteration import GROWTH, Iteration, Report, same_nodes, step_back
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.plan import Plan
-from ddsl_xp.induction.unknowns import Unknowns
-from ddsl_xp.kernels.fixed_point import Convergence, fixed_point
+from ddsl_xp.induction.unknowns import Unknowns, joined, pieces
+from ddsl_xp.kernels.krylov import Linear, gmres
 from ddsl_xp.model.structure import Phase
-from ddsl_xp.solvers.base import Role
+from ddsl_xp.solvers.base import Role, UnsuitableError
 
-MAX_ITERATIONS = 20_000
-
-
-def tolerance(scope: Scope) -> float:
-    return scope.setting("tol") or (1e-8 if scope.backend.precision == "float64" else 1e-3)
-
-
-def max_iterations(scope: Scope) -> int:
-    return int(scope.setting("max_iter") or MAX_ITERATIONS)
+COARSEST, REFINEMENT = 24, 12
+"""The nodes of the first grids, and the most by which each later grid multiplies them."""
+COARSE_TOLERANCE, COARSE_STEPS = 0.3, 15
 
 
 def solve_infinite(
-    plan: Plan, scope: Scope, phase: Phase, report: Callable[[int, float], None] | None, start: Period | None
+    plan: Plan, scope: Scope, phase: Phase, report: Report | None, start: Period | None
 ) -> tuple[Period, Convergence]:
-    """The period that repeats for ever. The iteration begins at `start` if that fits, else at the terminal value."""
+    """The period that repeats for ever. The iteration begins at `start` if that fits, else on coarse grids."""
     backend, where = scope.backend, plan.stages[phase.stages[0]].where
-    with backend.gradients(False):
+    with backend.gradients(False), backend.serial():
         rough = scope.without_gradients()
-        first = Period(plan, rough, phase, phase.links, Period(plan, rough)).solve()
-        latest = Unknowns(first)
-        if start is not None and start.plan is plan and start.scope.backend is backend:
-            earlier = Unknowns(start.afresh(rough))
-            latest = earlier if earlier.vector.shape == latest.vector.shape else latest
-        iteration = Iteration(_off_zero(latest), tolerance(scope), max_iterations(scope), report, where)
+        guess = _warm_start(plan, rough, phase, start) or _coarse_start(plan, rough, phase, where)
+        first, horizon = (guess, math.inf) if guess else (_last_period(plan, rough, phase), GROWTH)
+        iteration = Iteration(first, horizon, tolerance(scope), max_iterations(scope), report, where)
         convergence = iteration.run()
-    latest, vector = iteration.latest, iteration.vector
-    period = latest.unpack(vector)
-    if scope.tracking:
-        steps = same_nodes(period)
-        recorded = Unknowns(step_back(period.afresh(scope), steps))
-
-        def again(x: FloatArray) -> FloatArray:
-            return Unknowns(step_back(recorded.unpack(x), steps)).vector
-
-        vector = backend.implicit(again, recorded.vector, adjoint_solver(scope, latest.weights(vector)))
-        period = step_back(recorded.unpack(vector), steps).followed_by(None)
-    return period, convergence
+    return _with_gradient(iteration.point, scope) if scope.tracking else iteration.point, convergence
 
 
-def _off_zero(start: Unknowns) -> Unknowns:
+def _last_period(plan: Plan, scope: Scope, phase: Phase) -> Period:
     """Zero can be a fixed point of a nonlinear aggregator, as it is of Epstein-Zin's, but it is not the value."""
-    values = start.marks(Role.VALUE)
-    if start.period.plan.is_linear or start.backend.any(start.vector * values != 0):
-        return start
-    return Unknowns(start.unpack(values))
+    last = Unknowns(_before(Period(plan, scope), scope, phase))
+    values = [block.masked(block.array) for block in last.blocks if block.role is Role.VALUE]
+    if plan.is_linear or any(scope.backend.any(x != 0) for x in values):
+        return last.period
+    return last.with_vector(
+        joined(scope.backend, [x.masked(x.array) * 0 + (x.role is Role.VALUE) for x in last.blocks])
+    )
+
+
+def _before(following: Period, scope: Scope, phase: Phase) -> Period:
+    """One backward step onto the grids of `scope`, as a period that repeats for ever."""
+    return Period(following.plan, scope, phase, phase.links, following).solve().followed_by(None)
+
+
+def _warm_start(plan: Plan, scope: Scope, phase: Phase, start: Period | None) -> Period | None:
+    """One step back from an earlier solution, whose grids may differ, if its discrete states do not."""
+    if (
+        start is None
+        or start.plan is not plan
+        or repr(start.scope.backend) != repr(scope.backend)
+        or start.phase is not phase
+    ):
+        return None
+    sets = [axis for solver in start.states for axis in solver.layout.axes if axis.set]
+    if start.scope.size != scope.size or any(axis.size(start.scope) != axis.size(scope) for axis in sets):
+        return None
+    earlier = Scope(scope.backend, start.scope.members, start.scope.size is not None).at(start.scope.t)
+    return _before(start.afresh(earlier.without_gradients()), scope, phase)
+
+
+def _coarse_start(plan: Plan, scope: Scope, phase: Phase, where: Where) -> Period | None:
+    """One step back from a rough solution on coarser grids, or None if they have none."""
+    finest = max((grid.shape[0] for grid in scope.members[0].grids.values()), default=0)
+    if finest < 2 * COARSEST:
+        return None
+    levels = math.ceil(math.log(finest / COARSEST, REFINEMENT**1.6))
+    period = None
+    try:
+        with collecting_warnings():
+            for level in range(levels):
+                coarse = scope.coarser(round(COARSEST * (finest / COARSEST) ** (level / levels)))
+                first = _before(period, coarse, phase) if period else _last_period(plan, coarse, phase)
+                iteration = Iteration(
+                    first, math.inf if period else GROWTH, COARSE_TOLERANCE, COARSE_STEPS, None, where
+                )
+                iteration.approach()
+                period = iteration.point
+        assert period is not None
+        return _before(period, scope, phase)
+    except (ModelError, UnsuitableError):
+        return None
+
+
+def _with_gradient(period: Period, scope: Scope) -> Period:
+    """The fixed point, as a function of the parameters that require gradients."""
+    backend, steps = scope.backend, same_nodes(period)
+    recorded = Unknowns(step_back(period.afresh(scope), steps))
+
+    def again(x: FloatArray) -> FloatArray:
+        return Unknowns(step_back(recorded.with_vector(x), steps)).vector
+
+    vector = backend.implicit(again, recorded.vector, adjoint_solver(scope, lambda: _transposed_inverse(period)))
+    return step_back(recorded.with_vector(vector), steps).followed_by(None)
+
+
+def _transposed_inverse(period: Period) -> tuple[Linear, FloatArray]:
+    """An approximate solution of `x = b + J' x`, and the units in which it takes `b` and gives `x`."""
+    backend, before = period.scope.backend, Unknowns(period)
+    derivative = StepDerivative(before, Unknowns(step_back(period, same_nodes(period))))
+    group = derivative.needed_by(derivative.outputs)
+    system = derivative.solver(group, transposed=True) if group else None
+
+    def inverse(b: FloatArray) -> FloatArray:
+        parts = dict(enumerate(pieces(b, before.blocks)))
+        if system is not None:
+            solved, _ = system(joined(backend, [parts[i] for i in group]), 1e-3)
+            parts.update(zip(group, pieces(solved, [before.blocks[i] for i in group]), strict=True))
+        return joined(backend, [*parts.values()])
+
+    unit = joined(backend, [block.unit for block in before.blocks])
+    return inverse, backend.xp.where(unit > 0, unit, 1.0)
 
 
 def adjoint_solver(
-    scope: Scope, weights: FloatArray | None = None
-) -> Callable[[Callable[[FloatArray], FloatArray], FloatArray], FloatArray]:
-    """Solves the linear fixed point that carries a gradient back. `weights` are those of the forward one."""
-    backend, xp = scope.backend, scope.backend.xp
+    scope: Scope, preconditioner: Callable[[], tuple[Linear, FloatArray]]
+) -> Callable[[Linear, FloatArray], FloatArray]:
+    """Solves `x = gradient + pull_back(x)`, which carries a gradient back through a fixed point.
 
-    def solve(step: Callable[[FloatArray], FloatArray], start: FloatArray) -> FloatArray:
-        def weigh(x: FloatArray) -> FloatArray:
-            scale = xp.ones_like(x) if weights is None else xp.where(weights > 0, 1 / weights, 0.0)
-            size = xp.max(xp.abs(x) * scale)
-            return scale / size if backend.any(size > 0) else xp.ones_like(x)
+    `pull_back` is exact but dear, so a solve with the sparse operator does most of the work.
+    """
+    backend, prepared = scope.backend, cache(preconditioner)
 
+    def solve(pull_back: Linear, gradient: FloatArray) -> FloatArray:
         with backend.quiet():
-            adjoint, convergence = fixed_point(
-                backend, step, start, weigh, 10 * tolerance(scope), max_iterations(scope), cautious=False
+            inverse, unit = prepared()
+
+            def product(x: FloatArray) -> FloatArray:
+                return x - unit * pull_back(x / unit)
+
+            adjoint, left = gmres(
+                backend, product, inverse, gradient * unit, tolerance(scope) / 10, max_iterations(scope), flexible=True
             )
-        if not convergence.converged:
-            raise ConvergenceError(f"the gradient's fixed point {convergence}; raise the setting `max_iter` or `tol`")
-        return adjoint
+        if not left <= 100 * tolerance(scope):
+            raise ConvergenceError(
+                f"the gradient's linear system keeps {left:.1e} of its residual; raise the setting `max_iter` or `tol`"
+            )
+        return adjoint / unit
 
     return solve

@@ -26,8 +26,8 @@ from ddsl_xp.solvers.search import Maximum, Search
 
 MAX_CONTROLS = 3
 """Continuous ones, in one stage."""
-ANY_EGM, USUAL_SCAN, USUAL_GRID = "egm", "scan", "grid"
-"""What a stage can be denied, beside EGM for particular controls. A search then scans or tabulates more finely."""
+ANY_EGM, USUAL_SCAN, USUAL_GRID, USUAL_SAVINGS = "egm", "scan", "grid", "savings"
+"""What a stage can be denied, beside EGM for particular controls. It then scans or tabulates more finely."""
 FINER_GRID = 4
 
 
@@ -131,7 +131,9 @@ class StageSolvers:
         needed = passive_symbols(budget) | {shock.given.symbol for shock in future.shocks if shock.given}
         if needed - {v.symbol for v in given}:
             raise NotEgmError("the controls are tied other than by one budget")
-        solver = Egm(self.stage, budget, [v for v in given if v.symbol in needed], future, self.finite, key)
+        passive, parts = [v for v in given if v.symbol in needed], FINER_GRID if USUAL_SAVINGS in self.rejected else 1
+        solver = Egm(self.stage, budget, passive, future, self.finite, key, parts)
+        self.methods[:0] = [f"refined, because {self.rejected[USUAL_SAVINGS]}"] if parts > 1 else []
         self.tabulating.append(solver)
         inverse = "in closed form" if solver.utility.closed_form else "numerically"
         second = f", with `{budget.second.name}` from its first-order condition" if budget.second else ""

@@ -6,7 +6,7 @@ import copy
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 from ddsl_xp.backends import Array, FloatArray
@@ -14,6 +14,7 @@ from ddsl_xp.evaluation.grids import TensorGrid
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.induction.plan import Plan
 from ddsl_xp.kernels.blocks import blockwise
+from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Link, Phase, Stage
 from ddsl_xp.solvers.base import GridSolver, Names, Onward, PeriodView, Regularity, Solver, Stored, StoredT, TableT
 
@@ -59,6 +60,7 @@ class Period:
         self.next = following
         """None in a period that repeats for ever."""
         self.states: dict[GridSolver, Stored] = {}
+        self.differentials: dict[GridSolver, Sequence[Differential]] = {}
         self.diagnosing = self.interpolates = False
         self.entry_layouts: dict[str, TensorGrid] = {}
         """The grids on which populations enter, where they differ from the plan's."""
@@ -119,6 +121,9 @@ class Period:
 
     def later(self, solver: GridSolver[StoredT, Any]) -> StoredT | None:
         return cast("StoredT | None", self.following.states.get(solver))
+
+    def changes(self, solver: GridSolver) -> Sequence[Differential]:
+        return self.differentials[solver]
 
     def table(self, solver: GridSolver[Any, TableT]) -> TableT:
         scope, state = self.scope, self.states[solver]

@@ -8,17 +8,20 @@ from typing import NamedTuple
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.backward import solve_periods
+from ddsl_xp.induction.convergence import Convergence
 from ddsl_xp.induction.iteration import Report
-from ddsl_xp.induction.methods import ANY_EGM, USUAL_GRID, USUAL_SCAN
+from ddsl_xp.induction.methods import ANY_EGM, USUAL_GRID, USUAL_SAVINGS, USUAL_SCAN
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.plan import Plan, Rejected, plan_for
+from ddsl_xp.induction.size import search_work
 from ddsl_xp.induction.solved import SolvedPeriods
 from ddsl_xp.induction.verification import Failure, Verification, verify
-from ddsl_xp.kernels.fixed_point import Convergence
 from ddsl_xp.model.structure import Structure
 from ddsl_xp.solvers.base import UnsuitableError
 
-MAX_FALLBACKS = 2
+MAX_FALLBACKS = 3
+MOST_WORK = 1e8
+"""In look-ups, which take about ten seconds. Rather than wait much longer for a safer method, the user is warned."""
 
 Solve = Callable[[Plan], tuple[SolvedPeriods, Convergence | None]]
 
@@ -54,11 +57,18 @@ def solve_safely(
         if rejected == latest.periods.plan.rejected:
             break
         try:
+            work = search_work(plan_for(structure, rejected), scope)
+            if work > max(MOST_WORK, 10 * search_work(latest.periods.plan, scope)):
+                break
             latest = _attempt(structure, solve, rejected, verified)
         except ModelError:
             # The safer method lacks something that the first did not need, such as a grid, so the first answer stands.
             break
+        grid_is_at_fault = not work and _largest_error(latest) < _largest_error(best) / 3
         best = min(best, latest, key=_largest_error)
+        if grid_is_at_fault:
+            # A finer grid cut EGM's error, so the method is sound, and only the user can give it more points.
+            break
     return best
 
 
@@ -76,7 +86,10 @@ def _rejecting(rejected: Rejected, stage: str, method: str, reason: str) -> Reje
 
 
 def _with_safer_methods(plan: Plan, verification: Verification) -> Rejected:
-    """A search gets a finer table if its value was off, or a denser scan if its choice was. It replaces EGM last."""
+    """EGM gets a finer grid, and then gives way to a search.
+
+    A search gets a finer table if its value was off, or a denser scan if its choice was.
+    """
     rejected = plan.rejected
     short = {problem.stage for problem in verification.problems if problem.kind is Failure.SHORT_GRID}
     for problem in verification.problems:
@@ -84,7 +97,9 @@ def _with_safer_methods(plan: Plan, verification: Verification) -> Rejected:
         if problem.kind is Failure.FEW_NODES or problem.stage in short or not solvers:
             continue
         searches, denied = any(solver.searches for solver in solvers), plan.rejected.get(problem.stage, {})
-        if searches and problem.kind is Failure.VALUE and USUAL_GRID not in denied:
+        if not searches and problem.kind in (Failure.VALUE, Failure.SUBOPTIMAL) and USUAL_SAVINGS not in denied:
+            rejected = _rejecting(rejected, problem.stage, USUAL_SAVINGS, "the usual savings grid failed verification")
+        elif searches and problem.kind is Failure.VALUE and USUAL_GRID not in denied:
             rejected = _rejecting(rejected, problem.stage, USUAL_GRID, "the value was off between the grid's nodes")
         elif searches and problem.kind is not Failure.VALUE and USUAL_SCAN not in denied:
             rejected = _rejecting(rejected, problem.stage, USUAL_SCAN, "the usual scan missed a better choice")

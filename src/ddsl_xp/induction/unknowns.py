@@ -1,65 +1,107 @@
-"""The arrays that a period passes back to the one before, as one vector."""
+"""The arrays that a period passes back to the one before, and the units in which their changes are measured."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from functools import cached_property
 
-from ddsl_xp.backends import BoolArray, FloatArray
+from ddsl_xp.backends import Backend, BoolArray, FloatArray
 from ddsl_xp.induction.period import Period
-from ddsl_xp.solvers.base import Role
+from ddsl_xp.solvers.base import GridSolver, Role, Unknown
+
+
+class Block:
+    """One of those arrays, flat."""
+
+    def __init__(self, backend: Backend, solver: GridSolver, unknown: Unknown) -> None:
+        self.backend, self.solver, self.role, self._unknown = backend, solver, unknown.role, unknown
+        self.array = self.backend.flat(unknown.array)
+
+    @cached_property
+    def finite(self) -> BoolArray | None:
+        """The entries that mean anything. None if all do."""
+        backend, marginal = self.backend, self._unknown.marginal
+        both = self.array if marginal is None else self.array + backend.flat(marginal)
+        return None if backend.all_finite(both) else backend.xp.isfinite(both)
+
+    def masked(self, x: FloatArray) -> FloatArray:
+        return x if self.finite is None else self.backend.xp.where(self.finite, x, 0.0)
+
+    @cached_property
+    def unit(self) -> FloatArray:
+        """Of a change, which makes it relative. It is 0 where there is nothing to change.
+
+        A value or a slope near 0 is measured against the usual size of the others.
+        """
+        xp = self.backend.xp
+        size = self.masked(xp.abs(self.array))
+        if self.role is Role.MARGINAL:
+            return size
+        sample = xp.sort(size[:: size.shape[0] // 500 + 1])
+        usual = sample[sample.shape[0] * 3 // 4]
+        least = xp.where(usual > 0, usual, 1.0)
+        return self.masked(xp.maximum(size, least if self.role is Role.VALUE else least / 10))
+
+    @cached_property
+    def weight(self) -> FloatArray:
+        """One over the unit, or 0."""
+        return self.backend.finite_or_zero(1 / self.unit)
 
 
 class Unknowns:
-    """What a period passes back to the one before, as one finite vector. The rest is taken from `period`."""
+    """The blocks of a period. Whatever else its tables hold, such as their nodes, is taken as given."""
 
     def __init__(self, period: Period) -> None:
         self.period, self.backend = period, period.scope.backend
-        backend, xp = self.backend, self.backend.xp
-        self.parts = [part for stored in period.states.values() for part in stored.unknowns()]
-        self.whole = xp.concat([backend.flat(part.array) for part in self.parts] or [backend.full((1,), 0.0)])
-        self.finite: BoolArray | None = None
-        self.vector = self.whole
-        if not backend.all_finite(self.whole):
-            masks = [
-                xp.isfinite(x.array) & xp.isfinite(x.array if x.marginal is None else x.marginal) for x in self.parts
-            ]
-            self.finite = xp.concat([backend.flat(mask) for mask in masks])
-            self.vector = xp.where(self.finite, self.whole, 0.0)
+        self.blocks = [Block(self.backend, key, x) for key, stored in period.states.items() for x in stored.unknowns()]
 
-    def split(self, vector: FloatArray) -> list[FloatArray]:
-        pieces, start = [], 0
-        for part in self.parts:
-            shape = part.array.shape
-            pieces.append(self.backend.xp.reshape(vector[start : start + math.prod(shape)], shape))
-            start += math.prod(shape)
-        return pieces
+    def matches(self, other: Unknowns) -> bool:
+        return [x.array.shape for x in self.blocks] == [x.array.shape for x in other.blocks]
 
-    def unpack(self, vector: FloatArray) -> Period:
-        """The period with these values, repeating for ever."""
-        old = self.period
+    def counts(self, block: Block) -> bool:
+        """Whether its errors count. Those of marginal values do not where a discrete choice makes them jump."""
+        return block.role is Role.VALUE or (block.role is Role.MARGINAL and self.period.regularity.is_smooth)
+
+    def with_arrays(self, arrays: Sequence[FloatArray]) -> Period:
+        """The period with other arrays in its blocks, repeating for ever."""
+        old, pieces = self.period, iter(arrays)
         period = Period(old.plan, old.scope, old.phase, old.links)
-        pieces = iter(
-            self.split(vector if self.finite is None else self.backend.xp.where(self.finite, vector, self.whole))
-        )
         for solver, stored in old.states.items():
-            period.states[solver] = stored.with_unknowns([next(pieces) for _ in stored.unknowns()])
+            shaped = [self.backend.reshape(next(pieces), x.array.shape) for x in stored.unknowns()]
+            period.states[solver] = stored.with_unknowns(shaped)
         return period
 
-    def weights(self, vector: FloatArray) -> FloatArray:
-        """Values count relative to their size. Marginal values do too, unless a discrete choice makes them jump."""
-        backend, xp, weights = self.backend, self.backend.xp, []
-        for part, piece in zip(self.parts, self.split(xp.abs(vector)), strict=True):
-            piece = backend.flat(piece)
-            if part.role is Role.VALUE:
-                sample = xp.sort(piece[:: piece.shape[0] // 500 + 1])
-                piece = xp.maximum(piece, sample[sample.shape[0] * 3 // 4])
-            counts = part.role is Role.VALUE or (part.role is Role.MARGINAL and self.period.regularity.is_smooth)
-            weights.append(xp.where(piece > 0, 1 / piece, 1.0) if counts else piece * 0)
-        return xp.concat(weights) if weights else vector + 1
+    @property
+    def vector(self) -> FloatArray:
+        """All blocks end to end, with 0 where they are not finite."""
+        return joined(self.backend, [block.masked(block.array) for block in self.blocks])
 
-    def marks(self, role: Role) -> FloatArray:
-        """1 at each finite entry that has this role, and 0 elsewhere."""
-        backend = self.backend
-        parts = [backend.full((math.prod(part.array.shape),), float(part.role is role)) for part in self.parts]
-        marks = backend.xp.concat(parts) if parts else self.vector
-        return marks if self.finite is None else backend.xp.where(self.finite, marks, 0.0)
+    def with_vector(self, vector: FloatArray) -> Period:
+        where, pairs = self.backend.xp.where, zip(self.blocks, pieces(vector, self.blocks), strict=True)
+        return self.with_arrays(
+            [x if block.finite is None else where(block.finite, x, block.array) for block, x in pairs]
+        )
+
+
+def joined(backend: Backend, arrays: Sequence[FloatArray]) -> FloatArray:
+    return arrays[0] if len(arrays) == 1 else backend.xp.concat(list(arrays) or [backend.full((1,), 0.0)])
+
+
+def pieces(vector: FloatArray, blocks: Sequence[Block]) -> list[FloatArray]:
+    """The reverse of `joined`."""
+    parts, start = [], 0
+    for block in blocks:
+        end = start + math.prod(block.array.shape)
+        parts.append(vector[start:end])
+        start = end
+    return parts
+
+
+def node_shift(before: Period, after: Period) -> float:
+    """The furthest that a node of a table has moved."""
+    xp, shift = before.scope.backend.xp, 0.0
+    for solver, stored in before.states.items():
+        if (old := stored.own_nodes()) is not None and (new := after.states[solver].own_nodes()) is not None:
+            shift = max(shift, float(xp.max(xp.abs(new - old))))
+    return shift

@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from ddsl_xp.backends import Backend, BoolArray, FloatArray, IndexArray
-from ddsl_xp.kernels.cells import Cells, Sample, margin
+from ddsl_xp.kernels.cells import Cells, Sample
 from ddsl_xp.kernels.interpolation import whole_rows
 
 Rows: TypeAlias = Callable[[IndexArray, FloatArray], Sample]
@@ -85,7 +85,7 @@ def _narrowed(
     xp, gather, first, last = backend.xp, backend.gather, grid.x[:, 0], grid.x[:, -1]
     least_jump = sought.jumps * _gentler_slope(backend, cells) * (cells.right.x - cells.left.x)
     size = xp.maximum(xp.maximum(xp.abs(cells.left.x), xp.abs(cells.right.x)), gather(last - first, row) / 100)
-    tolerance = room * margin(backend) * size
+    tolerance = room * backend.margin * size
     found: list[Breaks] = []
     while row.shape[0]:
         narrow = cells.right.x - cells.left.x <= (tolerance if found else 20 * tolerance)

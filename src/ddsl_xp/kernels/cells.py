@@ -9,11 +9,6 @@ from typing import NamedTuple
 from ddsl_xp.backends import Backend, FloatArray, IndexArray
 
 
-def margin(backend: Backend) -> float:
-    """The relative distance from a threshold at which rounding no longer changes the side: 1e-11 in float64."""
-    return backend.eps**0.7
-
-
 class Sample(NamedTuple):
     """Arrays of one shape. An infeasible point has the value -inf and the slope 0."""
 

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
+
+import numpy as np
 
 from ddsl_xp.backends import Backend, FloatArray, Shape, joint_shape
 
@@ -20,7 +23,10 @@ class _Recipe(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def _recipe(left: Shape, right: Shape, target: Shape) -> _Recipe:
+def _recipe(left: Shape, right: Shape, target: Shape) -> _Recipe | None:
+    """None if nothing is summed."""
+    if np.broadcast_shapes(left, right, target) == target:
+        return None
     ndim = max(len(left), len(right), len(target))
     left, right, kept = ((1,) * (ndim - len(shape)) + shape for shape in (left, right, target))
     sizes = [max(pair) for pair in zip(left, right, strict=True)]
@@ -48,28 +54,51 @@ def _recipe(left: Shape, right: Shape, target: Shape) -> _Recipe:
     )
 
 
-def contract(backend: Backend, weights: FloatArray, x: FloatArray, shape: Shape) -> FloatArray:
-    """`weights * x`, summed over the axes that `shape` lacks or has at length 1. The result broadcasts to `shape`.
+def contraction(
+    backend: Backend, weights: FloatArray, before: Shape, after: Shape
+) -> Callable[[FloatArray], FloatArray]:
+    """The function that sums `weights * x` over the axes that `after` lacks or has at length 1.
 
-    The cost is that of one matrix product, so a Markov matrix is never repeated over a grid.
+    It takes arrays of shape `before` to `after`, at the cost of one matrix product. So a Markov matrix is never
+    repeated over a grid.
     """
-    xp, recipe = backend.xp, _recipe(tuple(weights.shape), tuple(x.shape), tuple(shape))
-    matrices = []
-    for array, (padded, summed, order, matrix) in zip((weights, x), recipe.operands, strict=True):
-        array = xp.reshape(array, padded) if summed or order else array
+    xp, recipe = backend.xp, _recipe(tuple(weights.shape), tuple(before), tuple(after))
+    if recipe is None:
+        return lambda x: backend.expand(weights * x, after)
+
+    def as_matrices(array: FloatArray, padded: Shape, summed: Shape, order: Shape, shape: Shape) -> FloatArray:
+        array = backend.reshape(array, padded) if summed or order else array
         if summed:
             array = xp.sum(array, axis=summed, keepdims=True)
-        matrices.append(xp.reshape(xp.permute_dims(array, order) if order else array, matrix))
-    left, right = matrices
-    if left.shape[2] == 1:
-        product = left * right
-    elif left.shape[1] == right.shape[2] == 1:
-        product = xp.sum(left * xp.matrix_transpose(right), axis=2)
-    else:
-        product = left @ right
-    if recipe.order:
-        product = xp.permute_dims(xp.reshape(product, recipe.product_shape), recipe.order)
-    return xp.reshape(product, recipe.shape)
+        return backend.reshape(xp.permute_dims(array, order) if order else array, shape)
+
+    with backend.gradients(True):  # The function may be made with gradients off, and used with them on.
+        left = as_matrices(weights, *recipe.operands[0])
+        matrix = left[0, ...]
+
+    _, summed, order, shape = recipe.operands[1]
+    if left.shape[0] == 1 and left.shape[2] > 1 and recipe.shape == after and not (summed or order or recipe.order):
+        # The usual case, such as a Markov matrix, is one plain product.
+        shape, reshape = shape[1:], backend.reshape
+        return lambda x: reshape(matrix @ reshape(x, shape), after)
+
+    def contracted(x: FloatArray) -> FloatArray:
+        right = as_matrices(x, *recipe.operands[1])
+        if left.shape[2] == 1:
+            product = left * right
+        elif left.shape[1] == right.shape[2] == 1:
+            product = xp.sum(left * xp.matrix_transpose(right), axis=2)
+        else:
+            product = left @ right
+        if recipe.order:
+            product = xp.permute_dims(backend.reshape(product, recipe.product_shape), recipe.order)
+        return backend.expand(backend.reshape(product, recipe.shape), after)
+
+    return contracted
+
+
+def contract(backend: Backend, weights: FloatArray, x: FloatArray, shape: Shape) -> FloatArray:
+    return contraction(backend, weights, x.shape, shape)(x)
 
 
 def expectation(backend: Backend, probabilities: FloatArray, x: FloatArray) -> FloatArray:
@@ -78,6 +107,9 @@ def expectation(backend: Backend, probabilities: FloatArray, x: FloatArray) -> F
         return x if x.ndim < probabilities.ndim else x[0, ...]
     xp, shape = backend.xp, joint_shape(probabilities, x)[1:]
     if backend.all_finite(x):
+        if x.shape[1:] == shape and x.ndim == probabilities.ndim and math.prod(probabilities.shape[1:]) > 64:
+            # Each point has its own probabilities, so there is no matrix product to be had.
+            return backend.weighted_sum(probabilities, x)
         return contract(backend, probabilities, x, shape)
     mean = contract(backend, probabilities, xp.where(xp.isfinite(x), x, 0.0), shape)
     possible = backend.as_real(probabilities > 0)

@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from ddsl_xp.backends import Backend, BoolArray, FloatArray, IndexArray
-from ddsl_xp.kernels.cells import Cells, Sample, margin
+from ddsl_xp.kernels.cells import Cells, Sample
 
 Objective: TypeAlias = Callable[[IndexArray | None, FloatArray], Sample]
 """(functions, x) → their values and slopes. `functions` has shape (m,), or is None for all of them.
@@ -16,7 +16,7 @@ Objective: TypeAlias = Callable[[IndexArray | None, FloatArray], Sample]
 `x` has shape (m,) or (points, m).
 """
 
-FEWEST_PARTS, MOST_PARTS = 8, 128
+FIRST_PARTS, FEWEST_PARTS, MOST_PARTS = 12, 8, 128
 INTERPOLATION_STEPS = 10
 """A slope that has no root after so many steps jumps through zero, and is narrowed by zooming."""
 
@@ -28,6 +28,8 @@ class Care(NamedTuple):
     """How often such a cell is scanned again before its slope is trusted, since it may hold several peaks."""
     jumps: bool
     """Whether the functions may be discontinuous."""
+    smooth: bool
+    """Whether they have no kinks either."""
     cheap_points: int
     """Up to so many points cost little more to value than one does, so few cells are cut into many parts."""
 
@@ -64,14 +66,16 @@ def maximise(
 
     # 3. Refine them, to a root of the slope or to the edge of a cliff.
     penalty = xp.where(xp.isfinite(scanned.value), handicap * xp.abs(scanned.value), 0.0)
+    if care.smooth:
+        penalty = xp.where(_beside_peaks(backend, scanned, promising & _holds_maximum(cells)), math.inf, penalty)
     top, winner = backend.best(scanned.value - penalty)
     best = scanned.taken(backend, winner * count + backend.arange(count))
     if not kept.shape[0]:
         return best.x, best.value, best.slope == 0
     function = kept % count
     cells = Cells(scanned.taken(backend, kept), scanned.taken(backend, kept + count))
-    place, is_root = _refine(backend, objective, function, cells, care)
-    value = objective(function, place).value
+    place, is_root, found = _refine(backend, objective, function, cells, best_scanned, care)
+    value = xp.where(found, objective(function, place).value, -math.inf)
 
     # 4. Compare by value. Of equal peaks the lowest wins.
     highest = backend.gather(backend.scatter_max(function, value, count), function)
@@ -89,6 +93,50 @@ def maximise(
     return x, value, stationary > 0
 
 
+def climb(
+    backend: Backend, objective: Objective, start: FloatArray, low: FloatArray, high: FloatArray
+) -> tuple[FloatArray, FloatArray, BoolArray, BoolArray]:
+    """The same for the peak of each smooth function that is nearest its `start`, by secant steps on its slope.
+
+    The last result marks the functions for which that fails, because they are not concave on the way.
+    """
+    xp, gather, tolerance = backend.xp, backend.gather, backend.margin * backend.xp.maximum(abs(low), abs(high))
+    nudge = math.sqrt(backend.margin) * (high - low)
+    both = objective(None, xp.stack([xp.where(start + nudge <= high, start + nudge, start - nudge), start]))
+    before, now = (Sample(*(x[i, :] for x in both)) for i in (0, 1))
+    best, value, stationary, lost = start * 1, now.value * 1, start * 0, start * 0 + 1
+    active = backend.arange(start.shape[0])
+    for _ in range(INTERPOLATION_STEPS):
+        bend = (now.slope - before.slope) / (now.x - before.x)
+        held = ((now.x <= low) & (now.slope < 0)) | ((now.x >= high) & (now.slope > 0))
+        step = xp.where(held, 0.0, -now.slope / bend)
+        sound = (now.value > -math.inf) & (held | (bend < 0))
+        # The error that a secant step leaves is about the product of the last two, over the scale of the function.
+        done = sound & (
+            xp.abs(step) * xp.minimum(1e3 * xp.abs(now.x - before.x) / (high - low), 1.0) <= 100 * tolerance
+        )
+        ahead = backend.clip(now.x + step, low, high)
+        best, value = backend.put(best, active, ahead), backend.put(value, active, now.value)
+        stationary = backend.put(stationary, active, backend.as_real((ahead > low) & (ahead < high)))
+        lost = backend.put(lost, active, backend.as_real(~done))
+        if not (going := backend.positions(sound & ~done)).shape[0]:
+            break
+        active, low, high, tolerance = gather(active, going), *(gather(x, going) for x in (low, high, tolerance))
+        before, now = now.taken(backend, going), objective(active, gather(ahead, going))
+    return best, value, stationary > 0, lost > 0
+
+
+def _beside_peaks(backend: Backend, scanned: Sample, peaks: BoolArray) -> BoolArray:
+    """The points from which a smooth function climbs to a peak in the next cell, or in the next but one.
+
+    Interpolated values and slopes disagree a little. If such a point could win, the maximum would jump to it.
+    """
+    xp, none = backend.xp, peaks[:1, :] & ~peaks[:1, :]
+    below, above = xp.concat([peaks, none]), xp.concat([none, peaks])
+    below, above = below | xp.concat([below[1:, :], none]), above | xp.concat([none, above[:-1, :]])
+    return (below & (scanned.slope > 0)) | (above & (scanned.slope < 0))
+
+
 def _doubt(backend: Backend, value: FloatArray) -> FloatArray:
     """By how much interpolated values may disagree with the slopes that go with them."""
     return math.sqrt(backend.eps) * backend.xp.where(backend.xp.isfinite(value), backend.xp.abs(value), 0.0)
@@ -100,8 +148,29 @@ def _is_peak(cells: Cells) -> BoolArray:
     return (left.value > -math.inf) & (right.value > -math.inf) & (left.slope > 0) & (right.slope < 0)
 
 
+def _holds_maximum(cells: Cells) -> BoolArray:
+    """Whether the function rises into each cell from both ends, or from the one at which it is feasible."""
+    left, right = cells
+    from_left, from_right = left.slope > 0, right.slope < 0
+    return (from_left & (from_right | (right.value == -math.inf))) | (from_right & (left.value == -math.inf))
+
+
 def _promise(backend: Backend, cells: Cells, jumps: bool) -> FloatArray:
     """The most that the tangents at its ends allow inside each cell, or -inf if they show no maximum there."""
+    xp, (left, right) = backend.xp, cells
+    # Nearly every cell just goes on rising or falling, by as much as its slopes imply.
+    secant = (right.value - left.value) / (right.x - left.x)
+    ordinary = xp.minimum(left.slope * secant, right.slope * secant) > 0
+    if jumps:
+        ordinary = ordinary & (xp.abs(secant) >= 0.9 * xp.minimum(xp.abs(left.slope), xp.abs(right.slope)))
+    places = backend.positions(~ordinary)
+    promise = _tangents_allow(backend, cells.taken(backend, places), jumps)
+    return backend.reshape(
+        backend.put(backend.full((math.prod(secant.shape),), -math.inf), places, promise), secant.shape
+    )
+
+
+def _tangents_allow(backend: Backend, cells: Cells, jumps: bool) -> FloatArray:
     xp, (left, right) = backend.xp, cells
     width, rise = right.x - left.x, right.value - left.value
     from_left, from_right = left.value + left.slope * width, right.value - right.slope * width
@@ -124,23 +193,29 @@ def _promise(backend: Backend, cells: Cells, jumps: bool) -> FloatArray:
 
 
 def _refine(
-    backend: Backend, objective: Objective, function: IndexArray, cells: Cells, care: Care
-) -> tuple[FloatArray, BoolArray]:
-    """The best place in each cell, and whether it is a root of the slope. All arrays are 1-D."""
+    backend: Backend, objective: Objective, function: IndexArray, cells: Cells, best: FloatArray, care: Care
+) -> tuple[FloatArray, BoolArray, BoolArray]:
+    """The best place in each cell, whether it is a root of the slope, and whether it counts. All arrays are 1-D."""
     xp, gather = backend.xp, backend.gather
-    tolerance = margin(backend) * xp.maximum(xp.abs(cells.left.x), xp.abs(cells.right.x))
+    tolerance = backend.margin * xp.maximum(xp.abs(cells.left.x), xp.abs(cells.right.x))
     cells = _zoom(backend, objective, function, cells, tolerance, care)
     width = cells.right.x - cells.left.x
     # The edge of a cliff is kept at a distance, so that rounding never takes the choice over it.
     retreat = xp.where(cells.left.value >= cells.right.value, -tolerance, tolerance)
     place = cells.higher_end(backend) + xp.where(width > 0, retreat, 0.0)
     is_root = xp.zeros_like(place)
-    peaked = backend.positions(_is_peak(cells) & (width > tolerance))
-    if peaked.shape[0]:
-        arguments = gather(function, peaked), cells.taken(backend, peaked), gather(tolerance, peaked)
+    peaked = _is_peak(cells) & (width > tolerance)
+    if care.zooms:
+        # The narrower cells promise less, and their ends raise the bar, so fewer are worth a root.
+        best = xp.maximum(
+            best, backend.scatter_max(function, xp.maximum(cells.left.value, cells.right.value), best.shape[0])
+        )
+        peaked = peaked & (_promise(backend, cells, care.jumps) >= gather(best - _doubt(backend, best), function))
+    if (kept := backend.positions(peaked)).shape[0]:
+        arguments = gather(function, kept), cells.taken(backend, kept), gather(tolerance, kept)
         roots, found = _root_of_slope(backend, objective, *arguments)
-        place, is_root = backend.put(place, peaked, roots), backend.put(is_root, peaked, found)
-    return place, is_root > 0
+        place, is_root = backend.put(place, kept, roots), backend.put(is_root, kept, found)
+    return place, is_root > 0, (width > 0) | (not care.smooth)
 
 
 def _zoom(
@@ -161,12 +236,19 @@ def _zoom(
         active = backend.positions(wide if rounds < care.zooms else wide & ~_is_peak(cells))
         if not active.shape[0]:
             return cells
-        own, count = (
-            backend.gather(function, active),
-            min(max(care.cheap_points // active.shape[0], FEWEST_PARTS), MOST_PARTS),
+        # The rounds that choose among peaks are the same however many functions there are, as their answers must be.
+        count = (
+            FIRST_PARTS
+            if rounds < 2 * care.zooms
+            else min(max(care.cheap_points // active.shape[0], FEWEST_PARTS), MOST_PARTS)
         )
+        own = backend.gather(function, active)
         parts = cells.taken(backend, active).divided(backend, partial(objective, own), count)
-        top, best = backend.best(_promise(backend, parts, care.jumps))
+        promise = _promise(backend, parts, care.jumps)
+        if care.smooth:
+            # The only cliff of a smooth function is where it turns infeasible. Any other is the interpolation's.
+            promise = xp.where(_holds_maximum(parts), promise, -math.inf)
+        top, best = backend.best(promise)
         chosen = parts.taken(backend, best * active.shape[0] + backend.arange(active.shape[0]))
         # A cell that turns out to promise nothing is closed.
         closed = chosen.right._replace(x=xp.where(top > -math.inf, chosen.right.x, chosen.left.x))
@@ -185,7 +267,7 @@ def _root_of_slope(
     new, at_new, far, at_far = cells.left.x, cells.left.slope, cells.right.x, cells.right.slope
     share = at_new / (at_new - at_far)
     share = xp.where((share > 0.02) & (share < 0.98), share, xp.where(xp.isfinite(share), 0.25 + share / 2, 0.5))
-    for _ in range(INTERPOLATION_STEPS):
+    for count in range(INTERPOLATION_STEPS):
         x = new + share * (far - new)
         slope = objective(function, x).slope
         same_side = (slope > 0) == (at_new > 0)
@@ -207,6 +289,8 @@ def _root_of_slope(
             active, function = gather(active, going), gather(function, going)
             kept = (gather(each, going) for each in (tolerance, share, new, at_new, far, at_far))
             tolerance, share, new, at_new, far, at_far = kept
+        if count >= 4 and not backend.any(gather(safe, going)):
+            break
     roots = backend.put(roots, active, _sign_change(backend, objective, function, new, far, tolerance))
     return roots, backend.put(xp.ones_like(roots), active, xp.zeros_like(new))
 
@@ -215,7 +299,7 @@ def _sign_change(
     backend: Backend, objective: Objective, function: IndexArray, a: FloatArray, b: FloatArray, tolerance: FloatArray
 ) -> FloatArray:
     """Where the slope, which is positive at the lower of `a` and `b`, first stops being so."""
-    xp, parts = backend.xp, 32
+    xp, parts = backend.xp, MOST_PARTS // 2
     low, width = xp.minimum(a, b), xp.abs(b - a)
     steps = backend.as_real(backend.arange(parts))[:, None] + 1
     while backend.any(width > tolerance):

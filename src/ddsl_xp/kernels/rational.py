@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ddsl_xp.backends import Backend, BoolArray, FloatArray, IndexArray, SortedRows
-from ddsl_xp.kernels.cells import margin
+from ddsl_xp.backends import Backend, BoolArray, FloatArray, IndexArray, RationalCells, SortedRows
 from ddsl_xp.kernels.interpolation import whole_rows
+
+ALIKE = 0.1
+"""The share by which the slopes and the secant of a cubic cell may differ."""
 
 
 class PowerLaws(NamedTuple):
@@ -25,23 +27,15 @@ class PowerLaws(NamedTuple):
 
 
 class RationalSpline(NamedTuple):
-    """Functions on many rows. Flat arrays have an entry for each node, which describes the cell that starts there."""
+    """Functions on many rows."""
 
     knots: SortedRows
     """One row, or one for each function."""
     size: int
-    start: FloatArray
-    """The value at the left end; -inf in a cell that is infeasible."""
-    rise: FloatArray
-    secant: FloatArray
-    before: FloatArray
-    after: FloatArray
-    """By how much the slope at the left end exceeds the secant, and the secant that at the right end."""
-    mix: FloatArray
-    slopes: FloatArray
+    cells: RationalCells
+    believed: BoolArray
+    """Where the secant is that of the values, and not one that the slopes imposed."""
     laws: PowerLaws | None
-    sharpness: FloatArray | None
-    """From 0 to 1: how far each cell is taken to hold a convex kink, so that it follows the higher tangent."""
 
 
 class Located(NamedTuple):
@@ -53,12 +47,13 @@ class Located(NamedTuple):
 
 
 def rational_spline(
-    backend: Backend, knots: FloatArray, values: FloatArray, slopes: FloatArray, kinked: bool
+    backend: Backend, knots: FloatArray, values: FloatArray, slopes: FloatArray, kinked: bool, noisy: bool = False
 ) -> RationalSpline:
     """From values, which may be -inf, and slopes, of shape (rows, n). `knots` may have one row.
 
     The spline keeps a concave or convex shape and never overshoots at a kink. Where the data are neither concave
     nor convex, it is the straight line. If the functions are `kinked`, a lone convex cell keeps its corner.
+    If the values are `noisy`, a secant that smooth functions with these slopes could not have is not believed.
     """
     xp, feasible = backend.xp, values > -math.inf
     levels, finite = xp.where(feasible, values, 0.0), xp.where(xp.isfinite(slopes) & feasible, slopes, 0.0)
@@ -67,23 +62,33 @@ def rational_spline(
     rise = xp.where(whole, levels[:, 1:] - levels[:, :-1], 0.0)
     secant, known = rise / xp.where(width > 0, width, 1.0), xp.isfinite(slopes)
     left, right = xp.where(known[:, :-1], finite[:, :-1], secant), xp.where(known[:, 1:], finite[:, 1:], secant)
+    measured = secant
+    if noisy:
+        least = xp.where(left * right > 0, xp.minimum(left / right, right / left), 0.0) / 3
+        least = backend.detach(least) * xp.abs(left - right)
+        secant = backend.clip(secant, xp.minimum(left, right) + least, xp.maximum(left, right) - least)
     before, after = left - secant, secant - right
     bent = (xp.sign(before) * xp.sign(after) > 0) & whole
     before, after = xp.where(bent, before, 0.0), xp.where(bent, after, 0.0)
     mix = backend.clip(xp.where(bent, before, 1.0) / xp.where(bent, before + after, 2.0), backend.eps, 1 - backend.eps)
     secant = backend.clip(secant, xp.minimum(left, right), xp.maximum(left, right))
+    if not (kinked or noisy):
+        # A cubic is linear in its data, so Newton's method converges on it. It cannot stray where slopes are so alike.
+        alike = whole & (xp.abs(left - right) < ALIKE * xp.abs(left)) & (xp.abs(measured - left) < ALIKE * xp.abs(left))
+        alike = alike & (1e5 * backend.eps * xp.abs(levels[:, 1:]) < xp.abs(rise))
+        secant, mix = xp.where(alike, measured, secant), xp.where(alike, -1.0, mix)
+        before, after = xp.where(alike, left - measured, before), xp.where(alike, measured - right, after)
 
     def flat(x: FloatArray) -> FloatArray:
         return backend.flat(xp.concat([x, x[:, -1:]], axis=1))
 
     sharpness = flat(_sharpness(backend, before + after)) if kinked else None
-    columns = map(flat, (xp.where(whole, levels[:, :-1], -math.inf), rise, secant, before, after, mix))
+    start = flat(xp.where(whole, levels[:, :-1], -math.inf))
     laws = _power_laws(backend, backend.expand(knots, values.shape), values, slopes)
-    start, rise, secant, before, after, mix = columns
-    rows = whole_rows(backend, knots)
-    return RationalSpline(
-        rows, values.shape[1], start, rise, secant, before, after, mix, backend.flat(finite), laws, sharpness
+    cells = RationalCells(
+        start, flat(rise), flat(secant), flat(before), flat(after), flat(mix), backend.flat(finite), sharpness
     )
+    return RationalSpline(whole_rows(backend, knots), values.shape[1], cells, cells.secant == flat(measured), laws)
 
 
 def _sharpness(backend: Backend, fall: FloatArray) -> FloatArray:
@@ -98,7 +103,7 @@ def _power_laws(backend: Backend, knots: FloatArray, values: FloatArray, slopes:
     xp, gather, n = backend.xp, backend.gather, values.shape[1]
     feasible, width, rise = values > -math.inf, knots[:, 1:] - knots[:, :-1], values[:, 1:] - values[:, :-1]
     # An edge that two nodes bracket closely is a cliff, with nothing feasible between them.
-    wide = width > 100 * margin(backend) * xp.maximum(xp.abs(knots[:, 1:]), (knots[:, -1:] - knots[:, :1]) / n)
+    wide = width > 100 * backend.margin * xp.maximum(xp.abs(knots[:, 1:]), (knots[:, -1:] - knots[:, :1]) / n)
     cliff, both = (feasible[:, :-1] != feasible[:, 1:]) & ~wide, feasible[:, :-1] & feasible[:, 1:]
     opens = xp.concat([both[:, :1], cliff[:, :-1]], axis=1) & both
     closes = xp.concat([cliff[:, 1:], both[:, -1:]], axis=1) & both
@@ -146,19 +151,9 @@ def locate(backend: Backend, spline: RationalSpline, row: IndexArray, x: FloatAr
 
 
 def value_and_slope(backend: Backend, spline: RationalSpline, at: Located) -> tuple[FloatArray, FloatArray]:
-    xp, gather, (node, width, along) = backend.xp, backend.gather, at
+    xp, (node, width, along) = backend.xp, at
     share = xp.where(along >= 0, xp.where(along <= 1, along, 1.0), 0.0)
-    mix, before = gather(spline.mix, node), gather(spline.before, node)
-    late, early = mix * share, (1 - mix) * (1 - share)
-    early = early / (early + late)
-    late, lift, after = 1 - early, before * early, gather(spline.after, node)
-    above_chord, off_secant = share * lift, lift * early - after * late * late
-    if spline.sharpness is not None:
-        sharpness, from_left, from_right = gather(spline.sharpness, node), before * share, after * (1 - share)
-        above_chord = above_chord + sharpness * (xp.maximum(from_left, from_right) - above_chord)
-        off_secant = off_secant + sharpness * (xp.where(from_left >= from_right, before, -after) - off_secant)
-    value = gather(spline.start, node) + share * gather(spline.rise, node) + above_chord * width
-    slope = gather(spline.secant, node) + off_secant
+    value, slope = backend.rational(spline.cells, node, share, width)
     if spline.laws is not None:
         value, slope = _with_power_laws(backend, spline.laws, Located(node, width, share), value, slope)
     if backend.any(along != share):
@@ -178,7 +173,7 @@ def _with_power_laws(
     level, rise, power, direction, at_end = (gather(each, law) for each in laws[1:])
     share, width = (gather(backend.flat(each, shape), points) for each in (at.along, at.width))
     u = xp.where(direction > 0, share, 1 - share)
-    logarithm = backend.log(xp.where(u > 0, u, margin(backend)))
+    logarithm = backend.log(xp.where(u > 0, u, backend.margin))
     growth = backend.clip(power * logarithm, -math.inf, -math.log(backend.tiny) / 2)
     inside = xp.where(u > 0, level + rise * xp.expm1(growth) / power, at_end)
     steepness = direction * rise / width * xp.exp(growth - logarithm)
@@ -191,7 +186,7 @@ def _extrapolated(
 ) -> tuple[FloatArray, FloatArray]:
     """Above the knots the slope keeps fading at the rate at which it last did. Below, the tangent goes on."""
     xp, excess = backend.xp, at.along - share
-    earlier, last = backend.gather(spline.slopes, at.node), backend.gather(spline.slopes, at.node + 1)
+    earlier, last = backend.gather(spline.cells.slopes, at.node), backend.gather(spline.cells.slopes, at.node + 1)
     slope = xp.where(excess > 0, last, slope)
     fading = (earlier > last) & (last > 0) & (excess > 0)
     ratio = xp.where(fading, last, 1.0) / xp.where(fading, earlier, 1.0)

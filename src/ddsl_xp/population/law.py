@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import accumulate, pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from ddsl_xp.backends import FloatArray, joint_shape
 from ddsl_xp.evaluation.grids import TensorGrid
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.induction.period import Period
+from ddsl_xp.kernels.differential import Differential, Source
+from ddsl_xp.kernels.krylov import Linear
+from ddsl_xp.kernels.operator import sweeps
 from ddsl_xp.population.cliffs import entry_layout
 from ddsl_xp.population.demography import newborn_stage, newborns
 from ddsl_xp.population.push_forward import Lottery, PushForward
@@ -23,23 +27,24 @@ class Grids:
     def __init__(self, scope: Scope, layouts: Mapping[str, TensorGrid]) -> None:
         self.scope, self.layouts, self.members = scope, layouts, scope.size or 1
         self.shapes = {name: layout.shape(scope) for name, layout in layouts.items()}
-        self.nodes = sum(map(math.prod, self.shapes.values())) // self.members
+        ends = [0, *accumulate(math.prod(shape) // self.members for shape in self.shapes.values())]
+        self.nodes = ends[-1]
+        self._parts = list(zip(self.shapes, self.shapes.values(), starmap(slice, pairwise(ends)), strict=True))
 
     def starts(self) -> list[tuple[str, Points]]:
         return [(name, layout.mesh(self.scope)) for name, layout in self.layouts.items()]
 
     def join(self, masses: Mapping[str, FloatArray]) -> FloatArray:
-        backend = self.scope.backend
-        parts = [masses[name] if name in masses else backend.full(shape, 0.0) for name, shape in self.shapes.items()]
-        parts = [backend.xp.reshape(part, (self.members, -1)) for part in parts]
+        backend, shape = self.scope.backend, (self.members, -1)
+        parts = [
+            backend.reshape(masses[name] if name in masses else backend.full(own, 0.0), shape)
+            for name, own in self.shapes.items()
+        ]
         return parts[0] if len(parts) == 1 else backend.xp.concat(parts, axis=1)
 
     def split(self, joined: FloatArray) -> dict[str, FloatArray]:
-        masses, start = {}, 0
-        for name, shape in self.shapes.items():
-            end = start + math.prod(shape) // self.members
-            masses[name], start = self.scope.backend.xp.reshape(joined[:, start:end], shape), end
-        return masses
+        reshape, several = self.scope.backend.reshape, len(self.shapes) > 1
+        return {name: reshape(joined[:, part] if several else joined, shape) for name, shape, part in self._parts}
 
 
 def entry_grids(period: Period, scope: Scope | None = None) -> Grids:
@@ -78,10 +83,33 @@ class PeriodLaw:
         return replaced(self.backend.xp, self.targets.join(self.push.arrivals(masses)), self._born, mass)
 
     def back(self, outcome: FloatArray) -> FloatArray:
-        born = 0.0 if self._born is None else self.backend.xp.sum(self._born * outcome, axis=1, keepdims=True)
-        parts = self.targets.split(outcome - born)
+        if self._born is None:
+            return self._among_survivors(outcome)
+        born = self.backend.xp.sum(self._born * outcome, axis=1, keepdims=True)
+        return self._among_survivors(outcome - born) + born
+
+    def _among_survivors(self, outcome: FloatArray) -> FloatArray:
+        parts = self.targets.split(outcome)
         expected = self.push.expect({distribution: parts[name] for name, distribution in self.push.exits})
-        return self.sources.join(dict(zip(self.sources.layouts, expected, strict=True))) + born
+        return self.sources.join(dict(zip(self.sources.layouts, expected, strict=True)))
+
+    def sweeps(self, transposed: bool = False) -> Linear:
+        """An approximate solution of `x = b + back(x)` on flat arrays, or if `transposed` of `x = b + forward(x)`."""
+        backend, grids = self.backend, self.sources
+        solvers = []
+        for i, (name, shape) in enumerate(grids.shapes.items()):
+            outcome = Source(shape)
+            change = Differential.of(backend, outcome)
+            expected = self.push.expected_change({k: change for key, k in self.push.exits if key == name})[i]
+            solvers.append(sweeps(backend, outcome, expected.held(shape), transposed=transposed))
+        if len(solvers) == 1:
+            return solvers[0]
+
+        def sweep(b: FloatArray) -> FloatArray:
+            parts = grids.split(backend.reshape(b, (grids.members, grids.nodes)))
+            return backend.flat(grids.join({k: f(backend.flat(parts[k])) for k, f in zip(parts, solvers, strict=True)}))
+
+        return sweep
 
     def matrix(self, transposed: bool) -> Any:
         from scipy import sparse

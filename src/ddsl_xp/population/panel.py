@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from ddsl_xp.population.cross_section import CrossSection, Entrants
 from ddsl_xp.population.demography import newborn_stage, newborns, survival
 from ddsl_xp.population.push_forward import Record
 from ddsl_xp.population.variables import Stages, chosen_stages, recorded
-from ddsl_xp.solvers.base import FEASIBLE
+from ddsl_xp.solvers.base import FEASIBLE, Decision
 
 
 class SimulatedPeriod:
@@ -64,6 +64,9 @@ class SimulatedPeriod:
         return {name: backend.gather(backend.flat(x, flow.shape), taken) for name, x in points.items()}, backend.gather(
             flow, taken
         )
+
+    def nudge(self, decision: Callable[[], Decision]) -> None:
+        return None
 
     def regrid(self, scope: Scope, points: Points, flow: IndexArray, layout: TensorGrid) -> tuple[Points, IndexArray]:
         return points, flow

@@ -6,72 +6,48 @@ multiplies it by weights; a Markov matrix is applied by a matrix product, and ne
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping, Sequence
-from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from ddsl_xp.backends import Backend, FloatArray, IndexArray, Shape, joint_shape
+from ddsl_xp.backends import FloatArray, IndexArray, Shape, joint_shape
 from ddsl_xp.evaluation.grids import TensorGrid
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.induction.period import Period
-from ddsl_xp.kernels.contraction import contract
+from ddsl_xp.kernels.differential import Differential
+from ddsl_xp.kernels.linear_maps import Lookup, Reweighting
 from ddsl_xp.model.structure import Stage, Variable
 from ddsl_xp.population.cliffs import entry_layout
 from ddsl_xp.population.demography import survival
-
-
-class Reweighting:
-    """Multiplies by broadcast weights, and sums over the axes that the new points lack."""
-
-    def __init__(self, backend: Backend, weights: FloatArray, before: Shape, after: Shape) -> None:
-        self.backend, self.weights, self.before, self.after = backend, weights, before, after
-        self._plain = np.broadcast_shapes(tuple(weights.shape), before, after) == after
-
-    def forward(self, mass: FloatArray) -> FloatArray:
-        moved = self.weights * mass if self._plain else contract(self.backend, self.weights, mass, self.after)
-        return self.backend.expand(moved, self.after)
-
-    def backward(self, outcome: FloatArray) -> FloatArray:
-        return self.backend.expand(contract(self.backend, self.weights, outcome, self.before), self.before)
-
-    def entries(self) -> tuple[np.ndarray, ...]:
-        places = [np.arange(math.prod(shape)).reshape(shape) for shape in (self.after, self.before)]
-        return tuple(x.reshape(-1) for x in np.broadcast_arrays(*places, self.backend.to_host(self.weights)))
+from ddsl_xp.solvers.base import Decision
 
 
 class Lottery:
-    """Shares each point's mass among the nodes around it, keeping its mean (Young, 2010)."""
+    """Shares each point's mass among the nodes around it, keeping its mean (Young, 2010).
+
+    It is the transpose of linear interpolation.
+    """
 
     def __init__(self, scope: Scope, layout: TensorGrid, points: Points, before: Shape, reach: float = 0.0) -> None:
-        self.backend = backend = scope.backend
-        self.before, self.after = before, layout.shape(scope)
-        corners = layout.corners(scope, points, reach)
+        backend, self.before, self.after = scope.backend, before, layout.shape(scope)
+        self.corners = corners = layout.corners(scope, points, reach)
         self.beyond = [(axis.variable, corners[0].gaps[axis.name][1]) for axis in layout.continuous]
-        self._size = math.prod(self.after), math.prod(before)
-        weights = [backend.asarray(1.0) if each.weight is None else each.weight for each in corners]
-        self._rows = backend.xp.concat([backend.flat(each.row, before) for each in corners])
-        self._weights = backend.xp.concat([backend.flat(each, before) for each in weights])
-        self._columns = backend.flat(backend.arange(self._size[1]), (len(corners), self._size[1]))
-
-    @cached_property
-    def _forward(self) -> Any:
-        return self.backend.sparse_product(self._rows, self._columns, self._weights, self._size)
-
-    @cached_property
-    def _backward(self) -> Any:
-        return self.backend.sparse_product(self._columns, self._rows, self._weights, self._size[::-1])
+        nodes = backend.as_rows([each.row for each in corners], before)
+        weights = backend.as_rows([backend.asarray(1.0) if x.weight is None else x.weight for x in corners], before)
+        self.interpolation = Lookup(backend, nodes, weights, self.after, before)
 
     def forward(self, mass: FloatArray) -> FloatArray:
-        return self.backend.xp.reshape(self._forward(self.backend.flat(mass)), self.after)
+        return self.interpolation.backward(mass)
 
     def backward(self, outcome: FloatArray) -> FloatArray:
-        return self.backend.xp.reshape(self._backward(self.backend.flat(outcome)), self.before)
+        return self.interpolation.forward(outcome)
 
     def entries(self) -> tuple[np.ndarray, ...]:
-        return tuple(map(self.backend.to_host, (self._rows, self._columns, self._weights)))
+        """Rows, columns and weights, on the host."""
+        points, nodes, weights = map(self.interpolation.backend.to_host, self.interpolation.entries())
+        return nodes, points, weights
 
 
 class Flow(NamedTuple):
@@ -151,6 +127,9 @@ class PushForward:
     def split(self, points: Points, flow: Flow, shares: Sequence[FloatArray], key: str) -> list[tuple[Points, Flow]]:
         return [(points, Flow(flow.distribution, (*flow.pending, self.backend.asarray(share)))) for share in shares]
 
+    def nudge(self, decision: Callable[[], Decision]) -> FloatArray | None:
+        return None
+
     def regrid(self, scope: Scope, points: Points, flow: Flow, layout: TensorGrid) -> tuple[Points, Flow]:
         distribution = self._settled(points, flow)
         lottery = Lottery(scope, layout, points, self.shapes[distribution], self._reach)
@@ -199,4 +178,19 @@ class PushForward:
                 back = step.backward(self.backend.expand(totals.pop(distribution), step.after))
                 totals[source] = totals[source] + back if source in totals else back
         starts = enumerate(self.shapes[: self.starts])
-        return [self.backend.expand(totals.get(i, self.backend.asarray(0.0)), shape) for i, shape in starts]
+        return [self.backend.expand(totals[i], x) if i in totals else self.backend.full(x, 0.0) for i, x in starts]
+
+    def expected_change(self, outcomes: Mapping[int, Differential]) -> list[Differential]:
+        """The same as `expect`, as differentials."""
+        totals = dict(outcomes)
+        for distribution, (source, step) in reversed(list(enumerate(self.steps, self.starts))):
+            if (later := totals.pop(distribution, None)) is None:
+                continue
+            if isinstance(step, Lottery):
+                later = Differential.of(self.backend, later.held(step.after)) if later.shape != step.after else later
+                parts = [later.at(x.row) if x.weight is None else later.at(x.row) * x.weight for x in step.corners]
+                back = Differential.total(self.backend, parts)
+            else:
+                back = later.summed(step.weights, len(step.before))
+            totals[source] = totals[source] + back if source in totals else back
+        return [totals.get(i, Differential(self.backend)) for i in range(self.starts)]

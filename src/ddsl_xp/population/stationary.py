@@ -6,16 +6,14 @@ import math
 
 from ddsl_xp.backends import BoolArray, FloatArray
 from ddsl_xp.errors import ConvergenceError, ModelError, Where, warn
-from ddsl_xp.induction.infinite import adjoint_solver, max_iterations, tolerance
+from ddsl_xp.induction.convergence import Convergence, max_iterations, tolerance
+from ddsl_xp.induction.infinite import adjoint_solver
 from ddsl_xp.induction.period import Period
-from ddsl_xp.kernels.fixed_point import Convergence, fixed_point
+from ddsl_xp.kernels.krylov import Linear, gmres
 from ddsl_xp.population.cross_section import CrossSection, Entrants
 from ddsl_xp.population.law import PeriodLaw
 from ddsl_xp.population.leaks import NEGLIGIBLE, Leaks
 from ddsl_xp.population.push_forward import PushForward
-
-STRIDE = 13
-"""Periods in one iteration, since mixing costs more than a period. A prime, so that no short cycle looks still."""
 
 
 def stationary_distribution(
@@ -26,13 +24,11 @@ def stationary_distribution(
     law = PeriodLaw(period)
     grids, shape = law.sources, (law.sources.members, law.sources.nodes)
 
-    def step(flat: FloatArray, periods: int = STRIDE) -> FloatArray:
-        moved = xp.reshape(flat, shape)
-        for _ in range(periods):
-            moved = law.forward(moved)
+    def step(flat: FloatArray) -> FloatArray:
+        moved = law.forward(xp.reshape(flat, shape))
         return backend.flat(moved / xp.sum(moved, axis=1, keepdims=True))
 
-    with backend.quiet(), backend.gradients(False):
+    with backend.quiet(), backend.gradients(False), backend.serial():
         # A node worth -inf, such as no capital at all, may keep whoever is there, but nobody chooses it.
         values = {key: period.evaluate(period.entry(key), points)[0] for key, points in grids.starts()}
         feasible = grids.join(values) > -math.inf
@@ -43,27 +39,21 @@ def stationary_distribution(
             raise ModelError(
                 "households die and none are born, so no population is stationary; declare `newborns`", where
             )
-        weights = backend.full((grids.members * grids.nodes,), grids.nodes**0.5)
-        flat, convergence = fixed_point(
-            backend,
-            step,
-            backend.flat(guess),
-            lambda _: weights,
-            tolerance(scope),
-            max_iterations(scope),
-            cautious=False,
-        )
-        if not convergence.converged:
-            raise ConvergenceError(
-                f"the stationary population {convergence}; raise the setting `max_iter` or `tol`", where
-            )
-        flat = step(xp.maximum(flat, 0.0), 1)
-        residual = float(xp.max(xp.sum(xp.reshape(xp.abs(step(flat, 1) - flat), shape), axis=1)))
-        if not _is_unique(law, xp.reshape(flat, shape), feasible):
-            message = "the stationary population is not unique: this one depends on where the iteration started"
-            warn(message)
+        looking_back = law.sweeps()
+        mass, convergence = _invariant(law, guess, law.sweeps(transposed=True))
+        if not (convergence.converged and _is_unique(law, looking_back, mass, feasible)):
+            # Without the sweeps, no mass passes between the classes that keep their households for ever.
+            mass, convergence = _invariant(law, guess, lambda x: x)
+            if not convergence.converged:
+                raise ConvergenceError(
+                    f"the stationary population {convergence}; raise the setting `max_iter` or `tol`", where
+                )
+            if not _is_unique(law, looking_back, mass, feasible):
+                warn("the stationary population is not unique: this one depends on where the iteration started")
+        flat = step(backend.flat(xp.maximum(mass, 0.0)))
+        residual = float(xp.max(xp.sum(xp.reshape(xp.abs(step(flat) - flat), shape), axis=1)))
     if scope.tracking:
-        flat = backend.implicit(step, flat, adjoint_solver(scope))
+        flat = backend.implicit(step, flat, adjoint_solver(scope, lambda: (looking_back, backend.asarray(1.0))))
     masses = grids.split(xp.reshape(flat, shape))
     entrants = [Entrants(key, points, masses[key]) for key, points in grids.starts()]
     population = CrossSection(period, scope.t, entrants, law.push)
@@ -80,14 +70,44 @@ def stationary_distribution(
     return population, convergence, residual
 
 
-def _is_unique(law: PeriodLaw, mass: FloatArray, feasible: BoolArray) -> bool:
+def _invariant(law: PeriodLaw, guess: FloatArray, precondition: Linear) -> tuple[FloatArray, Convergence]:
+    """Solves `mass = forward(mass)`, with a term of rank one that holds each member's total at 1.
+
+    The distance left is the residual times the factor by which the first correction exceeded its own.
+    """
+    backend, xp, scope = law.backend, law.backend.xp, law.sources.scope
+    mass, anchor, count, amplification = guess, law.forward(guess) * 0.02, 0, 1e3
+
+    def product(flat: FloatArray) -> FloatArray:
+        nonlocal count
+        change, count = backend.reshape(flat, guess.shape), count + 1
+        return backend.flat(change - law.forward(change) + anchor * xp.sum(change, axis=1, keepdims=True))
+
+    def size(x: FloatArray) -> float:
+        return float(xp.max(xp.sum(xp.abs(backend.reshape(x, guess.shape)), axis=1)))
+
+    before = math.inf
+    while True:
+        residual = backend.flat(law.forward(mass) - mass + anchor * (1 - xp.sum(mass, axis=1, keepdims=True)))
+        error = size(residual)
+        distance = 2 * error * amplification
+        converged = distance <= tolerance(scope) or error <= 64 * backend.eps
+        if converged or count >= max_iterations(scope) or not error < before:
+            return mass, Convergence(converged, count, distance, tolerance(scope))
+        reduction = max(tolerance(scope) / (200 * error if before == math.inf else 10 * distance), 10 * backend.eps)
+        change, _ = gmres(backend, product, precondition, residual, reduction, max_iterations(scope) - count)
+        amplification = max(size(change) / error, 1.0 if before == math.inf else amplification)
+        mass, before = mass + backend.reshape(change, guess.shape), error
+
+
+def _is_unique(law: PeriodLaw, sweeps: Linear, mass: FloatArray, feasible: BoolArray) -> bool:
     """Whether every feasible node can reach the one with the most mass, so that there is one closed class."""
     backend, xp = law.backend, law.backend.xp
     reach = backend.as_real(backend.arange(mass.shape[1]) == xp.argmax(mass, axis=1, keepdims=True))
     while backend.any(feasible & (reach == 0)):
         wider = reach
-        for _ in range(8):
-            wider = wider + law.back(wider)
+        for _ in range(3):
+            wider = wider + backend.reshape(sweeps(backend.flat(law.back(wider))), mass.shape)
         wider = backend.as_real(wider > 0)
         if not backend.any(wider > reach):
             return False

@@ -11,7 +11,7 @@ from typing_extensions import override
 from ddsl_xp.backends import Array, adopt
 from ddsl_xp.errors import ModelError, warn
 from ddsl_xp.evaluation.grids import Axis, TensorGrid
-from ddsl_xp.kernels.fixed_point import Convergence
+from ddsl_xp.induction.convergence import Convergence
 from ddsl_xp.model.structure import FiniteSet
 from ddsl_xp.model.syntax import normal
 from ddsl_xp.population import statistics

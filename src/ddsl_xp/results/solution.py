@@ -14,9 +14,9 @@ from typing_extensions import override
 
 from ddsl_xp.backends import Array
 from ddsl_xp.errors import suggestion
+from ddsl_xp.induction.convergence import Convergence
 from ddsl_xp.induction.solved import SolvedPeriods
 from ddsl_xp.induction.verification import Verification, verify
-from ddsl_xp.kernels.fixed_point import Convergence
 from ddsl_xp.model.model import Model
 from ddsl_xp.model.syntax import normal
 from ddsl_xp.results import queries

@@ -16,12 +16,12 @@ from ddsl_xp.backends import Backend, get_backend, to_host
 from ddsl_xp.errors import ModelError, warn
 from ddsl_xp.evaluation.scope import Scope, scope_for
 from ddsl_xp.induction.backward import schedule
+from ddsl_xp.induction.convergence import Convergence
 from ddsl_xp.induction.methods import ANY_EGM
 from ddsl_xp.induction.period import Period, Tables
 from ddsl_xp.induction.plan import Plan, plan_for
 from ddsl_xp.induction.safeguard import solve_safely
 from ddsl_xp.induction.solved import SolvedPeriods
-from ddsl_xp.kernels.fixed_point import Convergence
 from ddsl_xp.model.model import Model
 from ddsl_xp.reading.loading import from_document, to_document
 from ddsl_xp.solvers.base import UnsuitableError

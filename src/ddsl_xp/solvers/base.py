@@ -7,9 +7,10 @@ from collections.abc import Callable, Mapping, Sequence
 from enum import Enum, auto
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
-from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray
+from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray, Shape
 from ddsl_xp.evaluation.grids import TensorGrid
 from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Link, Stage
 
 Names: TypeAlias = tuple[str, ...]
@@ -78,6 +79,10 @@ class Stored(ABC):
         """Every array, under its name in a saved solution."""
 
     @abstractmethod
+    def own_nodes(self) -> FloatArray | None:
+        """The nodes, unless they are always those of the model's grids."""
+
+    @abstractmethod
     def unknowns(self) -> list[Unknown]:
         """The arrays on which earlier periods depend."""
 
@@ -121,6 +126,9 @@ class PeriodView(Protocol):
 
     def table(self, solver: GridSolver[Any, TableT]) -> TableT: ...
 
+    def changes(self, solver: GridSolver) -> Sequence[Differential]:
+        """The differential of each of a table's unknowns, in a period that is being differentiated."""
+
     def after(self, stage: Stage, branch: str) -> Onward: ...
 
     def evaluate(self, solver: Solver, points: Points, wrt: Names = ()) -> list[FloatArray]:
@@ -130,6 +138,14 @@ class PeriodView(Protocol):
 
     def diagnose(self, evaluation: Callable[[], object]) -> None:
         """Repeat an evaluation that gave NaN, so that the stage where NaN first appears raises an error."""
+
+
+class Decision(NamedTuple):
+    """A control or a choice probability, on the households' way through a period."""
+
+    change: Differential
+    size: FloatArray
+    """Against which a nudge is small. It has the decision's own shape."""
 
 
 class Households(Protocol):
@@ -143,6 +159,9 @@ class Households(Protocol):
 
     def split(self, points: Points, flow: Any, shares: Sequence[FloatArray], key: str) -> list[tuple[Points, Any]]:
         """The points and flow that take each of several branches. The flow may be None if nobody does."""
+
+    def nudge(self, decision: Callable[[], Decision]) -> FloatArray | None:
+        """What to add to a decision, if the effects of a change in it are being measured."""
 
     def regrid(self, scope: Scope, points: Points, flow: Any, layout: TensorGrid) -> tuple[Points, Any]:
         """The flow gathered onto a grid, if that keeps it small."""
@@ -164,6 +183,10 @@ class Solver(ABC):
         """The value, then its derivative in each continuous variable of `wrt`. Infeasible points are worth -inf."""
 
     @abstractmethod
+    def differentiate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[Differential]:
+        """How each result of `evaluate` changes with the unknowns of the tables that it looks up."""
+
+    @abstractmethod
     def choose(self, period: PeriodView, points: Points) -> dict[str, Array]:
         """The best controls by name, with `FEASIBLE`. A control that `points` holds is taken as given."""
 
@@ -181,7 +204,6 @@ class GridSolver(Solver, Generic[StoredT, TableT]):
 
     layout: TensorGrid
     searches = False
-    """Whether `holding_policy` saves work."""
 
     @abstractmethod
     def tabulate(self, period: PeriodView) -> StoredT:
@@ -191,9 +213,21 @@ class GridSolver(Solver, Generic[StoredT, TableT]):
     def on_same_nodes(self, period: PeriodView) -> StoredT:
         """The backward step with the following period's breaks, and no search for others."""
 
-    def holding_policy(self, period: PeriodView) -> Callable[[PeriodView], StoredT]:
-        """A backward step that keeps this period's choices, if that is much cheaper than making them anew."""
-        return self.on_same_nodes
+    def from_last_policy(self, period: PeriodView) -> StoredT:
+        """The backward step, by a method that `searches` only near the following period's choices."""
+        return self.tabulate(period)
+
+    @abstractmethod
+    def differentiate_step(self, period: PeriodView) -> list[Differential]:
+        """The derivative of the backward step: how each unknown changes with those of the tables that follow."""
+
+    @abstractmethod
+    def node_shape(self, scope: Scope, stored: StoredT) -> Shape:
+        """The shape to which the nodes' points broadcast."""
+
+    def folds(self, period: PeriodView) -> bool:
+        """Whether its policy depends on the level of the values, and not on the marginal values alone."""
+        return True
 
     @abstractmethod
     def build(self, period: PeriodView, stored: StoredT) -> TableT:

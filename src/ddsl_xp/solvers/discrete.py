@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from typing_extensions import override
 
 from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray, joint_shape
 from ddsl_xp.evaluation.formula import Formula
+from ddsl_xp.evaluation.grids import Axis, TensorGrid
 from ddsl_xp.evaluation.points import depth
 from ddsl_xp.evaluation.scope import Points, Scope
-from ddsl_xp.model.structure import Stage
-from ddsl_xp.solvers.base import FEASIBLE, Households, Names, PeriodView, Solver
+from ddsl_xp.kernels.differential import Differential
+from ddsl_xp.model.structure import Interval, Stage
+from ddsl_xp.solvers.base import FEASIBLE, Decision, Households, Names, PeriodView, Solver
 
 
 def logit(scope: Scope, values: FloatArray, scale: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -46,6 +49,7 @@ class DiscreteChoice(Solver):
 
     def __init__(self, stage: Stage, control: str) -> None:
         self.stage, self.control = stage, control
+        self._layouts: dict[Names, TensorGrid] = {}
         self._scale = None if stage.taste_scale is None else Formula([stage.taste_scale], {})
 
     @abstractmethod
@@ -55,6 +59,33 @@ class DiscreteChoice(Solver):
     @abstractmethod
     def given(self, option: int) -> Solver:
         """What is decided once this option is taken."""
+
+    @abstractmethod
+    def weighted_changes(
+        self, period: PeriodView, points: Points, wrt: Names
+    ) -> Callable[[int, FloatArray], Differential]:
+        """A function of a position among the results of `evaluate`, and of weights with the options on a leading axis.
+
+        It gives the weighted sum of the options' differentials.
+        """
+
+    @override
+    def differentiate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[Differential]:
+        """Each option counts by its probability. With taste shocks, a change in value moves those probabilities."""
+        scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
+        hard, weighted = self.is_hard(scope), self.weighted_changes(period, points, wrt)
+        values, *slopes = self.options(period, points, () if hard else wrt)
+        _, probabilities = self.smoothed(scope, points, values)
+        changes = [weighted(i, probabilities) for i in range(1 + len(wrt))]
+        for i, slope in enumerate(map(backend.finite_or_zero, slopes), 1):
+            excess = slope - xp.sum(probabilities * slope, axis=0)
+            changes[i] = changes[i] + weighted(0, probabilities * excess * self._sensitivity(scope, points))
+        return changes
+
+    def _sensitivity(self, scope: Scope, points: Points) -> FloatArray:
+        """The change in the log odds of an option for each unit of its value: 0 where the choice is hard."""
+        assert self._scale is not None
+        return scope.backend.finite_or_zero(1 / scope.backend.asarray(self._scale(scope, points)[0]))
 
     def is_hard(self, scope: Scope, every_member: bool = True) -> bool:
         """Whether the choice has no taste shocks in this period: for every member of a batch, or for any."""
@@ -76,7 +107,9 @@ class DiscreteChoice(Solver):
 
     def probabilities(self, period: PeriodView, points: Points) -> tuple[FloatArray, BoolArray]:
         """The probability of each option, on a new leading axis, and where any option is feasible."""
-        value, probabilities = self.smoothed(period.scope, points, self.options(period, points)[0])
+        value, probabilities = self._once_for_each_state(
+            period, points, lambda some: list(self.smoothed(period.scope, some, self.options(period, some)[0]))
+        )
         return probabilities, value > -math.inf
 
     def _expected(self, period: PeriodView, points: Points, wrt: Names) -> list[FloatArray]:
@@ -96,8 +129,32 @@ class DiscreteChoice(Solver):
 
     def _best_in_blocks(self, period: PeriodView, points: Points) -> tuple[IndexArray, BoolArray]:
         """The best option at many points, and where it is feasible."""
-        value, option = period.blockwise(lambda part: list(self._best(period, part)), points, self.fan_out(period))
+        value, option = self._once_for_each_state(
+            period,
+            points,
+            lambda some: period.blockwise(lambda x: list(self._best(period, x)), some, self.fan_out(period)),
+        )
         return option, value > -math.inf
+
+    def _once_for_each_state(
+        self, period: PeriodView, points: Points, function: Callable[[Points], list[Array]]
+    ) -> list[Array]:
+        """Where all states are finite and many points share each, the results are looked up in a table.
+
+        They may have leading axes of their own.
+        """
+        scope, backend = period.scope, period.scope.backend
+        variables = [v for v in (*self.stage.states.values(), *self.stage.controls.values()) if v.symbol.name in points]
+        if any(isinstance(v.space, Interval) for v in variables):
+            return function(points)
+        names = tuple(v.symbol.name for v in variables)
+        layout = self._layouts.get(names) or self._layouts.setdefault(names, TensorGrid(map(Axis, variables)))
+        shape, count = joint_shape(*points.values()), math.prod(layout.shape(scope))
+        if not names or 2 * count > math.prod(shape):
+            return function(points)
+        row = backend.flat(layout.corners(scope, points)[0].row, shape)
+        tables = [backend.expand(x, (*x.shape[:-1], count)) for x in function(layout.flat_mesh(scope))]
+        return [backend.reshape(backend.xp.take(x, row, axis=-1), (*x.shape[:-1], *shape)) for x in tables]
 
 
 class FiniteChoice(DiscreteChoice):
@@ -113,10 +170,12 @@ class FiniteChoice(DiscreteChoice):
 
     @override
     def options(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
-        scope = period.scope
-        each = scope.counting(scope.set(self.members).shape[0], depth(points))
-        results = self.child.evaluate(period, {**points, self.control: each}, wrt)
-        return [scope.backend.expand(x, joint_shape(x, each)) for x in results]
+        every = self._with_options(period.scope, points)
+        results = self.child.evaluate(period, every, wrt)
+        return [period.scope.backend.expand(x, joint_shape(x, every[self.control])) for x in results]
+
+    def _with_options(self, scope: Scope, points: Points) -> Points:
+        return {**points, self.control: scope.counting(scope.set(self.members).shape[0], depth(points))}
 
     @override
     def evaluate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
@@ -126,6 +185,19 @@ class FiniteChoice(DiscreteChoice):
         if not wrt and not period.scope.tracking:
             return [value]
         return self.child.evaluate(period, {**points, self.control: option}, wrt)
+
+    @override
+    def weighted_changes(
+        self, period: PeriodView, points: Points, wrt: Names
+    ) -> Callable[[int, FloatArray], Differential]:
+        changes = self.child.differentiate(period, self._with_options(period.scope, points), wrt)
+        return lambda i, weights: changes[i].summed(weights, depth(points))
+
+    @override
+    def differentiate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[Differential]:
+        if not self.is_hard(period.scope):
+            return super().differentiate(period, points, wrt)
+        return self.child.differentiate(period, {**points, self.control: self._best_in_blocks(period, points)[0]}, wrt)
 
     @override
     def choose(self, period: PeriodView, points: Points) -> dict[str, Array]:
@@ -138,8 +210,16 @@ class FiniteChoice(DiscreteChoice):
             option, feasible = self._best_in_blocks(period, points)
         else:
             probabilities, feasible = self.probabilities(period, points)
+            if (nudge := households.nudge(partial(self._probabilities, period, points, probabilities))) is not None:
+                probabilities = probabilities + nudge
             option, flow = households.draw(points, flow, probabilities, f"{self.stage.key}.{self.control}")
         self.child.forward(period, {**points, self.control: option, FEASIBLE: feasible}, flow, households)
+
+    def _probabilities(self, period: PeriodView, points: Points, probabilities: FloatArray) -> Decision:
+        """Those of all options, under taste shocks."""
+        (values,) = self.child.differentiate(period, self._with_options(period.scope, points))
+        rate = probabilities * self._sensitivity(period.scope, points)
+        return Decision(values * rate + values.summed(probabilities, depth(points)) * -rate, probabilities * 0 + 1)
 
     @override
     def fan_out(self, period: PeriodView) -> int:
@@ -178,6 +258,13 @@ class BranchChoice(DiscreteChoice):
         return best
 
     @override
+    def weighted_changes(
+        self, period: PeriodView, points: Points, wrt: Names
+    ) -> Callable[[int, FloatArray], Differential]:
+        backend, changes = period.scope.backend, [child.differentiate(period, points, wrt) for child in self.children]
+        return lambda i, weights: Differential.total(backend, [x[i] * weights[k, ...] for k, x in enumerate(changes)])
+
+    @override
     def choose(self, period: PeriodView, points: Points) -> dict[str, Array]:
         xp = period.scope.backend.xp
         branch = points[self.control] if self.control in points else self._best(period, points)[1]
@@ -196,10 +283,22 @@ class BranchChoice(DiscreteChoice):
         else:
             probabilities, feasible = self.probabilities(period, points)
             shares = [probabilities[i, ...] for i in range(len(self.children))]
+            nudges = [
+                households.nudge(partial(self._probability, period, points, probabilities, i))
+                for i in range(len(shares))
+            ]
+            shares = [share if nudge is None else share + nudge for share, nudge in zip(shares, nudges, strict=True)]
         parts = households.split({**points, FEASIBLE: feasible}, flow, shares, f"{self.stage.key}.{self.control}")
         for i, (child, (own, part)) in enumerate(zip(self.children, parts, strict=True)):
             if part is not None:
                 child.forward(period, {**own, self.control: scope.backend.indices(i)}, part, households)
+
+    def _probability(self, period: PeriodView, points: Points, probabilities: FloatArray, option: int) -> Decision:
+        """That of one option, under taste shocks."""
+        scope = period.scope
+        own = scope.backend.as_real(scope.counting(probabilities.shape[0], probabilities.ndim - 1) == option)
+        rates = probabilities[option, ...] * (own - probabilities) * self._sensitivity(scope, points)
+        return Decision(self.weighted_changes(period, points, ())(0, rates), probabilities[option, ...] * 0 + 1)
 
     @override
     def fan_out(self, period: PeriodView) -> int:

@@ -24,6 +24,7 @@ from ddsl_xp.evaluation.points import depth, describe, refuse_nan, with_shocks
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.evaluation.transition import Transition, linked, shock_probabilities
 from ddsl_xp.kernels.contraction import expectation
+from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Shock, Stage
 from ddsl_xp.solvers.base import FEASIBLE, Households, Names, PeriodView, Solver
 
@@ -47,6 +48,35 @@ class _Chain(NamedTuple):
     integrands: Formula
     means: Names
     outer: Formula
+    expressions: Mapping[sp.Symbol, sp.Expr]
+    """Those of the integrands by their means, then those of the results."""
+
+
+class _Partials(NamedTuple):
+    """The derivatives of a chain's expressions in the values, marginal values and means that they hold."""
+
+    pairs: list[tuple[str, str]]
+    """The name of the expression and of the symbol, for each derivative that is not zero."""
+    formula: Formula
+    linear: bool
+    """Whether the derivatives hold none of those symbols themselves."""
+
+
+class _LookUp(NamedTuple):
+    """What a successor asks of the solver that follows it."""
+
+    solver: Solver
+    period: PeriodView
+    points: Points
+    wrt: Names
+    sources: Names
+    """For each variable of `wrt`, the successor's own name for it."""
+
+
+def _mean(scope: Scope, weights: Sequence[FloatArray], x: FloatArray) -> FloatArray:
+    for weight in reversed(weights):
+        x = expectation(scope.backend, weight, x)
+    return x
 
 
 @dataclass(eq=False)
@@ -60,6 +90,7 @@ class Expectation(Solver):
     """What must not be negative, beside the spaces of the poststates."""
     arrives: bool = False
     _chains: dict[Names, _Chain] = field(default_factory=dict)
+    _partials: dict[Names, _Partials] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._outer, self._integrands = split_expectations(self.objective)
@@ -73,8 +104,23 @@ class Expectation(Solver):
 
     @override
     def evaluate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
-        scope, xp = period.scope, period.scope.backend.xp
-        chain = self._chains.get(wrt) or self._chains.setdefault(wrt, self._chain(wrt))
+        scope, xp, chain = period.scope, period.scope.backend.xp, self._chain(wrt)
+        known, weights, ruled_out = self._inputs(period, points, chain)
+        results = chain.outer(scope, known)
+        if ruled_out:
+            mask = reduce(xp.logical_or, ruled_out)
+            if scope.backend.any(mask):
+                mask = _mean(scope, weights, scope.backend.as_real(mask)) > 0 if weights else mask
+                results[0] = xp.where(mask, -math.inf, results[0])
+        if period.diagnosing:
+            refuse_nan(scope, self.stage, self.stage.variables(), points, results[0])
+        return results
+
+    def _inputs(
+        self, period: PeriodView, points: Points, chain: _Chain
+    ) -> tuple[dict[str, Array], list[FloatArray], list[BoolArray]]:
+        """The points with the shocks, the values that follow and their means; the probabilities; the infeasible."""
+        scope = period.scope
         known, weights = with_shocks(scope, self.shocks, points)
         ruled_out = [x < 0 for x in self._conditions(scope, known)] if self.conditions else []
         probabilities = (
@@ -84,41 +130,70 @@ class Expectation(Solver):
         )
         for i, (successor, wanted) in enumerate(zip(self.successors, chain.wanted, strict=True)):
             reached, outside = successor.transition.apply(scope, known)
-            value, *slopes = self._follow(period, successor, reached, wanted)
+            onward = self._onward(period, successor, reached, wanted)
+            value, *slopes = onward.solver.evaluate(onward.period, onward.points, onward.wrt)
             known[successor.value.name] = value
-            known.update(zip([f"d{name}{successor.value}" for name in wanted], slopes, strict=True))
+            for name in wanted:
+                part = [x for x, source in zip(slopes, onward.sources, strict=True) if source == name]
+                known[f"d{name}{successor.value}"] = sum(part[1:], part[0]) if part else scope.backend.asarray(0.0)
             if not self._linear:
                 outside = [*outside, value == -math.inf]
             ruled_out += outside if probabilities is None else [mask & (probabilities[i] > 0) for mask in outside]
-
-        def mean(x: FloatArray) -> FloatArray:
-            for weight in reversed(weights):
-                x = expectation(scope.backend, weight, x)
-            return x
-
         if weights:
-            known.update(zip(chain.means, map(mean, chain.integrands(scope, known)), strict=True))
-        results = chain.outer(scope, known)
-        if ruled_out:
-            mask = reduce(xp.logical_or, ruled_out)
-            if scope.backend.any(mask):
-                mask = mean(scope.backend.as_real(mask)) > 0 if weights else mask
-                results[0] = xp.where(mask, -math.inf, results[0])
-        if period.diagnosing:
-            refuse_nan(scope, self.stage, self.stage.variables(), points, results[0])
-        return results
+            means = [_mean(scope, weights, x) for x in chain.integrands(scope, known)]
+            known.update(zip(chain.means, means, strict=True))
+        return known, weights, ruled_out
 
-    def _follow(self, period: PeriodView, successor: Successor, reached: Points, wanted: Names) -> list[FloatArray]:
+    def _onward(self, period: PeriodView, successor: Successor, reached: Points, wanted: Names) -> _LookUp:
         if successor.decision is not None:
-            return successor.decision.evaluate(period, reached, wanted)
+            return _LookUp(successor.decision, period, reached, wanted, wanted)
         link, after, solver = period.after(self.stage, successor.label)
         points, renames = linked(period.scope, successor.transition.targets, link, solver.stage, reached)
-        through = [(name, source) for name, source in renames.items() if source in wanted]
-        value, *slopes = solver.evaluate(after, points, tuple(name for name, _ in through))
-        parts = [[x for x, (_, source) in zip(slopes, through, strict=True) if source == name] for name in wanted]
-        return [value, *(sum(part[1:], part[0]) if part else period.scope.backend.asarray(0.0) for part in parts)]
+        through = {name: source for name, source in renames.items() if source in wanted}
+        return _LookUp(solver, after, points, tuple(through), tuple(through.values()))
+
+    @override
+    def differentiate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[Differential]:
+        """By the chain rule, so a nonlinear aggregator gives weights that depend on the values."""
+        scope, backend, chain = period.scope, period.scope.backend, self._chain(wrt)
+        partials = self._partials.get(wrt) or self._partials.setdefault(wrt, self._partial_derivatives(chain))
+        known, weights = (
+            with_shocks(scope, self.shocks, points) if partials.linear else self._inputs(period, points, chain)[:2]
+        )
+        changes: dict[str, Differential] = {}
+        for successor, wanted in zip(self.successors, chain.wanted, strict=True):
+            onward = self._onward(period, successor, successor.transition.apply(scope, known)[0], wanted)
+            changes[successor.value.name], *slopes = onward.solver.differentiate(
+                onward.period, onward.points, onward.wrt
+            )
+            for name in wanted:
+                part = [x for x, source in zip(slopes, onward.sources, strict=True) if source == name]
+                changes[f"d{name}{successor.value}"] = Differential.total(backend, part)
+        rates = list(zip(partials.pairs, partials.formula(scope, known), strict=True))
+        for name in (symbol.name for symbol in chain.expressions):
+            parts = [changes[of] * backend.asarray(rate) for (own, of), rate in rates if own == name]
+            changes[name] = Differential.total(backend, parts)
+            for weight in reversed(weights) if name in chain.means else ():
+                changes[name] = changes[name].mean(weight)
+        return [changes[symbol.name] for symbol in chain.expressions if symbol.name not in chain.means]
+
+    def _partial_derivatives(self, chain: _Chain) -> _Partials:
+        names = set(chain.means)
+        for successor, wanted in zip(self.successors, chain.wanted, strict=True):
+            names |= {successor.value.name, *(f"d{name}{successor.value}" for name in wanted)}
+        rates = {
+            (own.name, symbol.name): derivative(expression, symbol)
+            for own, expression in chain.expressions.items()
+            for symbol in sorted(variables_in(expression), key=str)
+            if symbol.name in names
+        }
+        linear = not any(symbol.name in names for symbol in variables_in(*rates.values()))
+        return _Partials(list(rates), Formula(rates.values(), self.finite, self.stage.where), linear)
 
     def _chain(self, wrt: Names) -> _Chain:
+        return self._chains.get(wrt) or self._chains.setdefault(wrt, self._chain_rule(wrt))
+
+    def _chain_rule(self, wrt: Names) -> _Chain:
         every = variables_in(
             self.objective, *(e for successor in self.successors for e in successor.transition.continuous.values())
         )
@@ -165,6 +240,7 @@ class Expectation(Solver):
             Formula(integrands.values(), self.finite, where),
             tuple(each.name for each in integrands),
             Formula(outer, self.finite, where),
+            {**integrands, **{sp.Symbol(f"result[{i}]"): x for i, x in enumerate(outer)}},
         )
 
     def _checked_probabilities(

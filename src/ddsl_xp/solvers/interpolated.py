@@ -10,13 +10,15 @@ from typing import Any, NamedTuple, Self
 
 from typing_extensions import override
 
-from ddsl_xp.backends import Array, FloatArray, IndexArray
-from ddsl_xp.evaluation.grids import Axis, TensorGrid, blend, carried
+from ddsl_xp.backends import Array, FloatArray, IndexArray, Shape, joint_shape
+from ddsl_xp.evaluation.grids import Axis, TensorGrid, at_corner, blend, carried
 from ddsl_xp.evaluation.points import refuse_nan, taken
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.kernels.breaks import Breaks, Sought, find_breaks, with_breaks
 from ddsl_xp.kernels.cells import Sample, sample
+from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.kernels.rational import RationalSpline, locate, rational_spline, value_and_slope
+from ddsl_xp.kernels.rational_derivative import Sensitivity, at_kinks, sensitivities
 from ddsl_xp.model.structure import Stage, Variable
 from ddsl_xp.solvers.base import GridSolver, Households, Names, PeriodView, Role, Solver, Stored, Unknown
 from ddsl_xp.solvers.extrapolation import grid_watcher
@@ -44,6 +46,10 @@ class GridValues(Stored):
         slopes = {f"gradient {name}": x for name, x in self.slopes.items()}
         others = {"control": self.control, "nodes": self.nodes}
         return {"value": self.value, **slopes, **{name: x for name, x in others.items() if x is not None}}
+
+    @override
+    def own_nodes(self) -> FloatArray | None:
+        return self.nodes
 
     @override
     def unknowns(self) -> list[Unknown]:
@@ -101,7 +107,7 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
         later = period.later(self)
         return self._on_grid(period, later.breaks if later else None)
 
-    def _on_grid(self, period: PeriodView, breaks: Breaks | None) -> GridValues:
+    def _on_grid(self, period: PeriodView, breaks: Breaks | None, hints: Points | None = None) -> GridValues:
         scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
         mesh, shape, nodes = self.layout.mesh(scope), self.layout.shape(scope), None
         if breaks is not None and self._main is not None:
@@ -109,7 +115,7 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
             nodes = backend.flat(with_breaks(backend, plain, breaks, 1)[0])
             mesh[self._main.name] = xp.reshape(nodes, (*shape[:-1], -1))
             shape = mesh[self._main.name].shape
-        found = self.at_nodes(period, mesh, self.continuous)
+        found = self.at_nodes(period, {**mesh, **(hints or {})}, self.continuous)
         value = self._checked(period, mesh, found)
         slopes = {name: backend.flat(x, shape) for name, x in zip(self.continuous, found.slopes, strict=True)}
         control = None if found.control is None else backend.flat(found.control, shape)
@@ -171,8 +177,10 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
         value, slope = (xp.reshape(x, (-1, knots.shape[1])) for x in (stored.value, stored.slopes[self._main.name]))
         cross = {axis.name: stored.slopes[axis.name] for axis in self._rows.continuous}
         cross = {name: xp.where(xp.isfinite(x) & (stored.value > -math.inf), x, 0.0) for name, x in cross.items()}
+        # Interpolation across rows leaves errors in the values that are large beside their differences along a row.
+        smooth = period.regularity.is_smooth
         return ValueTable(
-            stored.value, rational_spline(backend, knots, value, slope, not period.regularity.is_smooth), cross
+            stored.value, rational_spline(backend, knots, value, slope, not smooth, smooth and bool(cross)), cross
         )
 
     def roughest(self, period: PeriodView, count: int) -> dict[str, Array]:
@@ -186,10 +194,13 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
         if spline is None or self._main is None:
             return {}
         knots = backend.expand(
-            self.knots(scope, period.stored(self)), (spline.start.shape[0] // spline.size, spline.size)
+            self.knots(scope, period.stored(self)), (spline.cells.start.shape[0] // spline.size, spline.size)
         )
-        width, slopes = knots[:, 1:] - knots[:, :-1], xp.reshape(spline.slopes, knots.shape)
-        rise, tangents = xp.reshape(spline.rise, knots.shape)[:, :-1], (slopes[:, :-1] * width, slopes[:, 1:] * width)
+        width, slopes = knots[:, 1:] - knots[:, :-1], xp.reshape(spline.cells.slopes, knots.shape)
+        rise, tangents = (
+            xp.reshape(spline.cells.rise, knots.shape)[:, :-1],
+            (slopes[:, :-1] * width, slopes[:, 1:] * width),
+        )
         bend = xp.abs(rise - tangents[0]) + xp.abs(rise - tangents[1])
         # Concave cells are interpolated well, however sharply they bend.
         regular = (tangents[0] >= rise) & (rise >= tangents[1])
@@ -231,6 +242,35 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
         return [blend(scope, corners, values), *(blend(scope, corners, (x[name] for x in slopes)) for name in wrt)]
 
     @override
+    def differentiate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[Differential]:
+        scope, backend, table = period.scope, period.scope.backend, period.table(self)
+        values, *others = period.changes(self)
+        slopes, corners = dict(zip(self.continuous, others, strict=True)), self._rows.corners(scope, points)
+        if self._main is None or table.spline is None:
+            return [values.at(corners[0].row)]
+        main, results = self._main.name, []
+
+        def combined(rates: Sensitivity, ends: tuple[IndexArray, IndexArray]) -> Differential:
+            pairs = zip((values, slopes[main]), rates, strict=True)
+            return Differential.total(backend, [x.at(ends[i]) * rate[i] for x, rate in pairs for i in (0, 1)])
+
+        for corner in corners:
+            at = locate(backend, table.spline, corner.row, points[main])
+            ends, share = (at.node, at.node + 1), backend.clip(at.along, 0.0, 1.0)
+            value, slope = (combined(x, ends) for x in sensitivities(backend, table.spline, at))
+            for node, on_value, on_slope in at_kinks(backend, table.spline, at):
+                value, slope = value + slopes[main].at(node) * on_value, slope + slopes[main].at(node) * on_slope
+            across = {
+                name: slopes[name].at(ends[0]) * (1 - share) + slopes[name].at(ends[1]) * share for name in slopes
+            }
+            results.append(at_corner(corner, value, {**across, main: slope}, wrt))
+        return [Differential.total(backend, each) for each in zip(*results, strict=True)]
+
+    @override
+    def node_shape(self, scope: Scope, stored: GridValues) -> Shape:
+        return joint_shape(*self.stored_mesh(scope, stored).values())
+
+    @override
     def fan_out(self, period: PeriodView) -> int:
         return 2 ** len(self._rows.continuous)
 
@@ -246,6 +286,10 @@ class StoredEntry(InterpolatedValue):
     def at_nodes(self, period: PeriodView, points: Points, wrt: Names) -> NodeValues:
         value, *slopes = period.evaluate(self.arrival, points, wrt)
         return NodeValues(value, slopes)
+
+    @override
+    def differentiate_step(self, period: PeriodView) -> list[Differential]:
+        return self.arrival.differentiate(period, self.stored_mesh(period.scope, period.stored(self)), self.continuous)
 
     @override
     def explain_nan(self, period: PeriodView, points: Points, found: NodeValues) -> None:

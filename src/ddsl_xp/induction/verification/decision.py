@@ -14,7 +14,6 @@ from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.verification.line import DecisionLine, Inputs, decision_lines
 from ddsl_xp.induction.verification.sampling import scattered
-from ddsl_xp.kernels.cells import margin
 from ddsl_xp.model.structure import Interval, Stage
 from ddsl_xp.solvers.base import DOUBTFUL, FEASIBLE
 from ddsl_xp.solvers.extrapolation import ignoring_grids
@@ -178,7 +177,7 @@ def _alternatives(
         reach = np.where(size > 0, 3 * size, widest / 10)
         bounded = np.isfinite(low + high)
         low, high = np.where(np.isfinite(low), low, level - reach), np.where(np.isfinite(high), high, level + reach)
-        rounding = 4 * margin(scope.backend) * np.maximum(np.maximum(np.abs(low), np.abs(high)), size)
+        rounding = 4 * scope.backend.margin * np.maximum(np.maximum(np.abs(low), np.abs(high)), size)
         moved = np.empty((1 + block * len(levels) + joint.shape[1], *level.shape))
         moved[:] = level
         own = moved[1 + i * block : 1 + (i + 1) * block]

@@ -40,6 +40,10 @@ class Continuation(Stored):
         return cls(arrays["value"], arrays["slope"], cross, arrays["savings"], arrays["capped"])
 
     @override
+    def own_nodes(self) -> FloatArray:
+        return self.savings
+
+    @override
     def unknowns(self) -> list[Unknown]:
         cross = [Unknown(Role.SLOPE, x, self.marginal) for x in self.cross_slopes.values()]
         return [Unknown(Role.VALUE, self.value, self.marginal), Unknown(Role.MARGINAL, self.marginal), *cross]

@@ -17,10 +17,13 @@ from ddsl_xp.calculus.powers import tidy
 from ddsl_xp.evaluation.bounds import within
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.kernels.roots import falling_root, with_gradient
-from ddsl_xp.solvers.egm.utility import TARGET, Extended, Utility
+from ddsl_xp.kernels.tabulated import Tabulated
+from ddsl_xp.solvers.egm.utility import KIND, TARGET, Extended, Kinds, Utility, not_finite
 
 REACH = 32.0
 """The second control is sought on a logarithmic scale from each bound, within e^±32, so that no unit is assumed."""
+SPREAD, NEWTON_STEPS = 11.0, 4
+"""The second control is tabulated against `sinh` of numbers from -SPREAD to 2 * SPREAD, in thousandths of the grid."""
 
 
 class JointUtility(Utility):
@@ -42,7 +45,11 @@ class JointUtility(Utility):
         separate = not (direct.has(SPENDING) or pay.has(second))
         solved = invert(tidy(direct), second, -TARGET * pay) if separate and direct.has(second) else None
         self._closed = solved is not None
+        # The derivatives of the first-order condition in the second control and in the net spending.
+        condition = direct + marginal * pay
+        in_spending = derivative(condition, SPENDING)
         return {
+            "condition": [condition, derivative(condition, second) + in_spending * pay, in_spending],
             "solved": [] if solved is None else [solved],
             "range": list(interval(budget.second_bounds, second)),
             "income": [budget.income],
@@ -100,8 +107,40 @@ class JointUtility(Utility):
 
     def _split(self, scope: Scope, terms: Points, spending: FloatArray) -> tuple[Points, FloatArray]:
         """The terms with the best second control at this net spending, and the gross spending."""
-        xp = scope.backend.xp
-        least = self.own_limits(scope, terms, math.inf)[0]
+        backend, least = scope.backend, self.own_limits(scope, terms, math.inf)[0]
+        if (kinds := self.kinds(scope, terms, spending)) is None or self._only_pays:
+            second = self._bracketed(scope, terms, spending)
+        elif not backend.all_finite(second := self._polished(scope, kinds, terms, spending)):
+            missing, some = not_finite(backend, terms, second)
+            found = self._bracketed(scope, some, backend.gather(backend.flat(spending, second.shape), missing))
+            second = backend.reshape(backend.put(backend.flat(second), missing, found), second.shape)
+        gross = spending + self._of_second("income", scope, terms, second)
+        return self._with(terms, second), backend.xp.where(gross < least, least, gross)
+
+    def _polished(self, scope: Scope, kinds: Kinds, terms: Points, spending: FloatArray) -> FloatArray:
+        """The second control by Newton's method from a table, or NaN where that does not settle."""
+        backend, xp, unit = scope.backend, scope.backend.xp, kinds.span / 1e3
+        if "second" not in kinds.tables:
+            nodes = np.linspace(-SPREAD, 2 * SPREAD, 200)
+            levels = self._bracketed(scope, kinds.terms, backend.asarray(unit * np.sinh(nodes)))
+            start, step = (backend.full((kinds.number,), x) for x in (nodes[0], nodes[1] - nodes[0]))
+            kinds.tables["second"] = Tabulated(backend, start, step, backend.expand(levels, (kinds.number, nodes.size)))
+        low, high = map(backend.asarray, self.formulas["range"](scope, terms))
+        second = within(backend, kinds.tables["second"](terms[KIND], xp.asinh(spending / unit)), low, high)
+        for _ in range(NEWTON_STEPS):
+            gross = spending + self._of_second("income", scope, terms, second)
+            condition, slope, _ = self.at("condition", scope, self._with(terms, second), gross)
+            second, before = within(backend, second - condition / slope, low, high), second
+            # The error that is left is about the square of the step.
+            settled = xp.abs(second - before) <= backend.eps**0.4 * xp.minimum(xp.abs(second), high - second)
+            if not backend.any(~settled):
+                break
+        sound = settled & (slope < 0) & (gross > self.own_limits(scope, terms, math.inf)[0])
+        return xp.where(sound, second, math.nan)
+
+    def _bracketed(self, scope: Scope, terms: Points, spending: FloatArray) -> FloatArray:
+        """The second control, sought across its whole range."""
+        xp, least = scope.backend.xp, self.own_limits(scope, terms, math.inf)[0]
 
         def gain(second: FloatArray) -> FloatArray:
             pay = self._of_second("pay", scope, terms, second)
@@ -111,9 +150,7 @@ class JointUtility(Utility):
             net = self._gain(scope, both, gross, Utility.marginal(self, scope, both, gross), pay)
             return xp.where(gross > least, net, xp.sign(scope.backend.detach(pay)) * math.inf)
 
-        second = self._solve(scope, terms, gain)
-        gross = spending + self._of_second("income", scope, terms, second)
-        return self._with(terms, second), xp.where(gross < least, least, gross)
+        return self._solve(scope, terms, gain)
 
     @override
     def limits(self, scope: Scope, terms: Points, cap: float) -> tuple[FloatArray, FloatArray]:
@@ -130,6 +167,16 @@ class JointUtility(Utility):
     @override
     def marginal(self, scope: Scope, terms: Points, spending: FloatArray) -> FloatArray:
         return super().marginal(scope, *self._split(scope, terms, spending))
+
+    @override
+    def curvature(self, scope: Scope, terms: Points, spending: FloatArray) -> FloatArray:
+        """A second control that is off its bounds takes up part of any change in spending."""
+        both, gross = self._split(scope, terms, spending)
+        _, in_second, in_spending = self.at("condition", scope, both, gross)
+        low, high = self.formulas["range"](scope, terms)
+        free = (both[self.second] > low) & (both[self.second] < high) & (in_second < 0)
+        relief = scope.backend.xp.where(free, in_spending * (in_spending / in_second), 0.0)
+        return super().curvature(scope, both, gross) - relief
 
     @override
     def slopes(self, scope: Scope, terms: Points, spending: FloatArray) -> list[FloatArray]:

@@ -42,10 +42,11 @@ class SavingsGrid:
         future: Expectation,
         finite: Mapping[str, str],
         method: str,
+        parts: int,
     ) -> None:
         self._method, self._jumps = method, jumps(budget.future.objective, [SAVINGS])
         self.stage, self.budget, self.layout, self.future = stage, budget, layout, future
-        self.axis = Axis(budget.poststate, name=SAVINGS.name)
+        self.axis = Axis(budget.poststate, name=SAVINGS.name, parts=parts)
         self.bounds = Bounds(budget.savings_conditions, SAVINGS, finite)
         self._ages = bool(future.shocks) or any(end.has(PERIOD) for end in self.bounds.ends)
         slopes = {axis.name: derivative(self.bounds.ends[0], axis.variable.symbol) for axis in layout.continuous}

@@ -9,20 +9,22 @@ from typing import Any
 import sympy as sp
 from typing_extensions import override
 
-from ddsl_xp.backends import Array, FloatArray, joint_shape
-from ddsl_xp.calculus.algebra import derivative
+from ddsl_xp.backends import Array, FloatArray, Shape, joint_shape
+from ddsl_xp.calculus.algebra import derivative, variables_in
 from ddsl_xp.calculus.budget import SAVINGS, SPENDING, Budget
 from ddsl_xp.calculus.powers import weighted
 from ddsl_xp.errors import ModelError, warn
 from ddsl_xp.evaluation.formula import Formula
-from ddsl_xp.evaluation.grids import Axis, Corner, TensorGrid, blend, carried
+from ddsl_xp.evaluation.grids import Axis, Corner, TensorGrid, at_corner, blend, carried
 from ddsl_xp.evaluation.points import refuse_nan
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.kernels.breaks import Breaks
+from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Stage, Variable
 from ddsl_xp.solvers.base import (
     CONSTRAINED,
     FEASIBLE,
+    Decision,
     GridSolver,
     Households,
     Names,
@@ -31,6 +33,7 @@ from ddsl_xp.solvers.base import (
     still_feasible,
 )
 from ddsl_xp.solvers.egm.continuation import Continuation, with_corners_at_cliffs
+from ddsl_xp.solvers.egm.derivative import LookUpChange
 from ddsl_xp.solvers.egm.joint import JointUtility
 from ddsl_xp.solvers.egm.savings_grid import SavingsGrid
 from ddsl_xp.solvers.egm.step import endogenous_grid_in_blocks
@@ -56,16 +59,19 @@ class Egm(GridSolver[Continuation, PolicyTable]):
         future: Expectation,
         finite: Mapping[str, str],
         method: str,
+        parts: int = 1,
     ) -> None:
+        """Each cell of the savings grid is cut into `parts`."""
         self.method = method
         self.stage, self.budget, self.future, self._finite = stage, budget, future, finite
         self.layout = TensorGrid(Axis(variable, covers=False, inside=True) for variable in passive)
         self._across = tuple(axis.name for axis in self.layout.continuous)
         symbols = [axis.variable.symbol for axis in self.layout.continuous]
         self.utility = (JointUtility if budget.second else Utility)(budget, finite, symbols, stage.where)
-        self.grid = SavingsGrid(stage, budget, self.layout, future, finite, method)
+        self.grid = SavingsGrid(stage, budget, self.layout, future, finite, method, parts)
         self._resources, self._level = Formula([budget.resources], finite), Formula([budget.level], finite)
         self._chains: dict[Names, Formula] = {}
+        self._prices: dict[Names, Formula] = {}
         self._regrids = budget.direct and any(shock.given for shock in future.shocks)
 
     # The backward step
@@ -87,7 +93,8 @@ class Egm(GridSolver[Continuation, PolicyTable]):
         )
 
     def _finished(self, scope: Scope, continuation: Continuation) -> Continuation:
-        self._check_range(scope, continuation.marginal)
+        if not scope.is_coarse:
+            self._check_range(scope, continuation.marginal)
         if continuation.breaks is not None and scope.tracking:
             message = (
                 f"{self.stage.where}: households of `{self.stage.key}` bunch at a cliff or a kink, whose own movement "
@@ -122,14 +129,14 @@ class Egm(GridSolver[Continuation, PolicyTable]):
     def rows(self, scope: Scope) -> Rows:
         def make() -> Rows:
             backend, shape = scope.backend, self.layout.shape(scope)
-            prepared = self.utility.prepare(scope, self.layout.mesh(scope))
+            prepared = self.utility.prepare_rows(scope, self.layout.mesh(scope), self.grid.axis.grid(scope).span)
             terms = {name: backend.flat(x, shape) for name, x in prepared.items()}
             count, span = math.prod(shape), self.grid.axis.grid(scope).span
             cap = spending_cap(span)
             least, most = (backend.flat(x, (count,)) for x in self.utility.limits(scope, terms, cap))
             rows = Rows(self.utility, terms, least, most, span, False)
             with backend.gradients(False):
-                if fault := self.utility.fault(scope, rows.column_terms(), span, rows.cap):
+                if not scope.is_coarse and (fault := self.utility.fault(scope, rows.column_terms(), span, rows.cap)):
                     raise UnsuitableError(self.stage, self.method, fault)
                 low, high = self.utility.own_limits(scope, terms, rows.cap)
                 steepest = self.utility.marginal(scope, terms, rows.least)
@@ -217,11 +224,58 @@ class Egm(GridSolver[Continuation, PolicyTable]):
         value = carried(scope, corner, table.value(corner.row, resources), slopes)
         return {_VALUE.name: value, _MARGINAL.name: marginal, **{f"d{name}": x for name, x in slopes.items()}}
 
+    # The derivative
+
+    @override
+    def node_shape(self, scope: Scope, stored: Continuation) -> Shape:
+        return (*self.layout.shape(scope), stored.value.shape[1])
+
+    @override
+    def differentiate_step(self, period: PeriodView) -> list[Differential]:
+        scope, stored = period.scope, period.stored(self)
+        shape = self.node_shape(scope, stored) if stored.savings.shape[0] > 1 else (-1,)
+        points = {**self.layout.mesh(scope, 1), SAVINGS.name: scope.backend.reshape(stored.savings, shape)}
+        return self.future.differentiate(period, points, (SAVINGS.name, *self._across))
+
+    def _look_up_changes(self, period: PeriodView, points: Points) -> list[tuple[Corner, LookUpChange]]:
+        table, stored, changes = period.table(self), period.stored(self), period.changes(self)
+        pairs = zip(*self._corners(period, points), strict=True)
+        return [(corner, LookUpChange(table, stored, changes, corner.row, x)) for corner, x in pairs]
+
+    @override
+    def differentiate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[Differential]:
+        scope, backend = period.scope, period.scope.backend
+        shifts = {name: self.grid.floor_slope(scope, points, name) for name in self._across}
+        parts = []
+        for corner, change in self._look_up_changes(period, points):
+            slopes = {name: change.cross_slope(name, shift) for name, shift in shifts.items()}
+            parts.append(
+                at_corner(corner, change.value, {**slopes, _MARGINAL.name: change.marginal}, [_MARGINAL.name, *slopes])
+            )
+        value, marginal, *cross = (Differential.total(backend, each) for each in zip(*parts, strict=True))
+        across, results = dict(zip(self._across, cross, strict=True)), [value]
+        for name, price in zip(wrt, self._resource_slopes(wrt)(scope, points), strict=True):
+            shift = shifts.get(name)
+            results.append(marginal * backend.asarray(price if shift is None else price - shift))
+            if name in across:
+                results[-1] = results[-1] + across[name]
+        return results
+
+    def _resource_slopes(self, wrt: Names) -> Formula:
+        if wrt not in self._prices:
+            symbols = {symbol.name: symbol for symbol in variables_in(self.budget.resources)}
+            slopes = [derivative(self.budget.resources, symbols.get(name, sp.Dummy())) for name in wrt]
+            self._prices[wrt] = Formula(slopes, self._finite)
+        return self._prices[wrt]
+
     # The policy
 
     @override
     def choose(self, period: PeriodView, points: Points) -> dict[str, Array]:
         """Beside the controls: the savings, the spending, and whether the borrowing limit binds."""
+        return self._choices(period, points)
+
+    def _choices(self, period: PeriodView, points: Points, households: Households | None = None) -> dict[str, Array]:
         scope, backend, table = period.scope, period.scope.backend, period.table(self)
         corners, resources = self._corners(period, points)
         policies = [table.policy(corner.row, x) for corner, x in zip(corners, resources, strict=True)]
@@ -234,10 +288,19 @@ class Egm(GridSolver[Continuation, PolicyTable]):
             savings, spending = self._between_rows(period, points, terms, corners, policies)
             feasible = blend(scope, corners, (backend.as_real(~each) for each in enough)) == 0
             constrained = blend(scope, corners, (backend.as_real(p[0] % table.width == 0) for p in policies)) > 0.5
+        if households and (nudge := households.nudge(lambda: self._spending(period, points, spending))) is not None:
+            savings, spending = savings - nudge, spending + nudge
         chosen = {SAVINGS.name: savings, **self.utility.controls(scope, terms, spending)}
         (level,) = self._level(scope, {**points, **chosen})
         chosen[self.budget.control.symbol.name] = level
         return {**chosen, FEASIBLE: still_feasible(points, feasible), CONSTRAINED: constrained}
+
+    def _spending(self, period: PeriodView, points: Points, spending: FloatArray) -> Decision:
+        backend, looked_up = period.scope.backend, self._look_up_changes(period, points)
+        parts = [x.spending if corner.weight is None else x.spending * corner.weight for corner, x in looked_up]
+        return Decision(
+            Differential.total(backend, parts), backend.xp.abs(spending) + period.table(self).rows.span / 1e3
+        )
 
     def _between_rows(
         self, period: PeriodView, points: Points, terms: Points, corners: list[Corner], policies: list[tuple]
@@ -262,7 +325,7 @@ class Egm(GridSolver[Continuation, PolicyTable]):
 
     @override
     def forward(self, period: PeriodView, points: Points, flow: Any, households: Households) -> None:
-        chosen = self.choose(period, points)
+        chosen = self._choices(period, points, households)
         flow = households.record(self.stage, "decision", {**points, **chosen}, flow)
         onward: Points = {**self._passive(points), SAVINGS.name: chosen[SAVINGS.name]}
         if self._regrids and not period.regularity.may_jump:
@@ -275,8 +338,9 @@ class Egm(GridSolver[Continuation, PolicyTable]):
     def fan_out(self, period: PeriodView) -> int:
         return 2 ** len(self._across)
 
-    def jumps(self, period: PeriodView) -> bool:
-        """Whether the policy jumps or bunches anywhere but at a limit."""
+    @override
+    def folds(self, period: PeriodView) -> bool:
+        """It does where it jumps or bunches anywhere but at a limit."""
         return period.stored(self).breaks is not None or period.table(self).envelope.segments is not None
 
     def euler_errors(self, period: PeriodView, count: int) -> FloatArray:

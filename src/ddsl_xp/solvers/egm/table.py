@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from ddsl_xp.backends import FloatArray, IndexArray, Spline
+from ddsl_xp.backends import BoolArray, FloatArray, IndexArray, Spline
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.kernels.envelope import Envelope
 from ddsl_xp.solvers.egm.utility import RowTerms, Utility
@@ -88,6 +88,17 @@ class PolicyTable:
             self.curves.places,
         )
 
+    @cached_property
+    def inverse_curvature(self) -> FloatArray:
+        """How the spending at each savings level moves with the marginal value there, flat over rows and savings."""
+        backend, rows = self.scope.backend, self.rows
+        resources, savings = (backend.reshape(x, (-1, self.width))[:, 1:-1] for x in (self.resources, self.savings))
+        spending = resources - savings
+        rate = 1 / rows.utility.curvature(self.scope, rows.column_terms(), spending)
+        slack = 64 * backend.eps * backend.xp.abs(resources)
+        free = (spending > rows.least[:, None] + slack) & (spending < rows.most[:, None] - slack)
+        return backend.flat(backend.xp.where(free, rate, 0.0))
+
     def value(self, row: IndexArray, resources: FloatArray) -> FloatArray:
         """The value at any resources: -inf below the lowest."""
         backend = self.scope.backend
@@ -134,7 +145,12 @@ class PolicyTable:
         marginal = self.rows.utility.marginal(self.scope, self.terms(row), spending)
         if not self.rows.cornered:
             return marginal
+        cornered = self.is_cornered(row, segment, x, spending)
+        return backend.xp.where(cornered, backend.linear(self.resources, self.marginals, segment, x), marginal)
+
+    def is_cornered(self, row: IndexArray, segment: IndexArray, x: FloatArray, spending: FloatArray) -> BoolArray:
+        """Where the spending is at a limit of its own, and the savings are not."""
+        backend = self.scope.backend
         slack = 64 * backend.eps * (self.rows.span + backend.xp.abs(x))
         least, most = backend.gather(self.rows.least, row), backend.gather(self.rows.most, row)
-        cornered = ((spending <= least + slack) & (segment % self.width > 0)) | (spending >= most - slack)
-        return backend.xp.where(cornered, backend.linear(self.resources, self.marginals, segment, x), marginal)
+        return ((spending <= least + slack) & (segment % self.width > 0)) | (spending >= most - slack)

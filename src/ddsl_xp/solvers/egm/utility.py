@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 from typing_extensions import override
 
-from ddsl_xp.backends import Array, Backend, FloatArray, IndexArray
+from ddsl_xp.backends import Array, Backend, FloatArray, IndexArray, joint_shape
 from ddsl_xp.calculus.algebra import affine, derivative, hoist, invert
 from ddsl_xp.calculus.budget import SPENDING, Budget
 from ddsl_xp.calculus.intervals import interval
@@ -19,9 +20,24 @@ from ddsl_xp.evaluation.bounds import within
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.kernels.roots import falling_root, with_gradient
+from ddsl_xp.kernels.tabulated import Tabulated
 from ddsl_xp.model.symbols import PERIOD
 
 TARGET = sp.Symbol("marginal[egm]", real=True)
+TABULATED, MOST_TABULATED = (1e-9, 1e3), 2**18
+"""The spending that is tabulated, as multiples of the grid's width, and the most nodes of all kinds together."""
+KIND = "kind[egm]"
+"""Among the terms of a table's rows: which of the distinct sets of terms each row has."""
+
+
+class Kinds(NamedTuple):
+    """The distinct sets of terms among a table's rows, and the functions that have been tabulated for them."""
+
+    terms: Points
+    """Each has shape (kinds, 1)."""
+    number: int
+    span: float
+    tables: dict[str, Tabulated]
 
 
 class RowTerms(Mapping[str, Array]):
@@ -66,17 +82,24 @@ class Extended(Mapping[str, Array]):
         return len({*self._points, self._name})
 
 
+def not_finite(backend: Backend, terms: Points, x: FloatArray) -> tuple[IndexArray, Points]:
+    """The flat positions at which `x` is NaN or infinite, and the terms there."""
+    places = backend.positions(~backend.xp.isfinite(x))
+    return places, {name: backend.gather(backend.flat(terms[name], x.shape), places) for name in terms if name != KIND}
+
+
 class Utility:
     """The reward of one control. Methods take `terms`: what `prepare` gives for the points at hand."""
 
     def __init__(self, budget: Budget, finite: Mapping[str, str], passive: Sequence[sp.Symbol], where: Where) -> None:
         reward, marginal = budget.reward, tidy(derivative(budget.reward, SPENDING))
         inverse = invert(marginal, SPENDING, TARGET)
-        self.closed_form = inverse is not None
+        self.closed_form, self.has_second = inverse is not None, budget.second is not None
         self._satiable = affine(marginal, SPENDING) is not None
         groups = {
             "value": [reward],
             "marginal": [marginal],
+            "curvature": [derivative(marginal, SPENDING)],
             "inverse": [TARGET if inverse is None else inverse],
             "limits": list(interval(budget.spending_conditions, SPENDING)),
             "slopes": [derivative(reward, symbol) for symbol in passive],
@@ -97,6 +120,20 @@ class Utility:
         terms = dict(zip(self._names, self._terms(scope, points), strict=True))
         return {**terms, MEMBER: points[MEMBER]} if MEMBER in points else terms
 
+    def prepare_rows(self, scope: Scope, mesh: Points, span: float) -> dict[str, Array]:
+        """The same for a table's rows. What has no closed form is then tabulated once for all rows that are alike."""
+        backend, terms = scope.backend, self.prepare(scope, mesh)
+        shape = joint_shape(*terms.values())
+        distinct = {name: backend.flat(x, shape)[:, None] for name, x in terms.items()}
+        scope.keep((self, scope.t if self.ages else None), lambda: Kinds(distinct, math.prod(shape), span, {}))
+        return {**terms, KIND: backend.reshape(backend.arange(math.prod(shape)), shape)}
+
+    def kinds(self, scope: Scope, terms: Points, x: FloatArray) -> Kinds | None:
+        """What serves the terms of a table's rows, unless a gradient is wanted."""
+        if KIND not in terms or scope.tracking or scope.backend.tracks(x):
+            return None
+        return scope.keep((self, scope.t if self.ages else None), lambda: None)
+
     def at(self, key: str, scope: Scope, terms: Points, spending: FloatArray) -> list[FloatArray]:
         return self.formulas[key](scope, Extended(terms, SPENDING.name, spending))
 
@@ -114,6 +151,10 @@ class Utility:
 
     def marginal(self, scope: Scope, terms: Points, spending: FloatArray) -> FloatArray:
         return self.at("marginal", scope, terms, spending)[0]
+
+    def curvature(self, scope: Scope, terms: Points, spending: FloatArray) -> FloatArray:
+        """The derivative of the marginal reward."""
+        return self.at("curvature", scope, terms, spending)[0]
 
     def slopes(self, scope: Scope, terms: Points, spending: FloatArray) -> list[FloatArray]:
         """The reward's derivative in each continuous passive state."""
@@ -133,8 +174,24 @@ class Utility:
             (spending,) = self.formulas["inverse"](scope, Extended(terms, TARGET.name, marginal))
             return within(backend, spending, low, high)
 
-        # In logs, a marginal reward is close to a straight line, which the secant method solves in a few steps.
-        wanted = backend.log(marginal)
+        if (kinds := self.kinds(scope, terms, marginal)) is None or self.has_second:
+            return self._root(scope, terms, marginal, low, high)
+        if "inverse" not in kinds.tables:
+            kinds.tables["inverse"] = self._tabulated_inverse(scope, kinds, cap)
+        spending = low + backend.exp(kinds.tables["inverse"](terms[KIND], backend.log(marginal)))
+        if backend.all_finite(spending):
+            return spending
+        missing, some = not_finite(backend, terms, spending)
+        marginal, low, high = (backend.gather(backend.flat(x, spending.shape), missing) for x in (marginal, low, high))
+        # Worthless savings, as in a last period, and a natural limit need no root.
+        found = xp.where(marginal > 0, low, high)
+        if backend.any(sought := (marginal > 0) & (marginal < math.inf)):
+            found = xp.where(sought, self._root(scope, some, marginal, low, high), found)
+        return backend.reshape(backend.put(backend.flat(spending), missing, found), spending.shape)
+
+    def _root(self, scope: Scope, terms: Points, marginal: FloatArray, low: FloatArray, high: FloatArray) -> FloatArray:
+        """In logs, a marginal reward is close to a straight line, which the secant method solves in a few steps."""
+        backend, xp, wanted = scope.backend, scope.backend.xp, scope.backend.log(marginal)
 
         def excess(x: FloatArray) -> FloatArray:
             return backend.log(Utility.marginal(self, scope, terms, low + xp.exp(x))) - wanted
@@ -142,8 +199,44 @@ class Utility:
         top = backend.detach(xp.log(high - low))
         bottom = top + 2 * math.log(backend.eps) - math.log(1e6)
         root = falling_root(backend, excess, bottom, top, 1e3 * backend.eps)
-        root = with_gradient(backend, excess, root, bottom, top, 1.0)
+        root = with_gradient(backend, excess, root, bottom, top, 1.0) if backend.recording() else root
         return xp.where(root <= bottom, low, xp.where(root >= top, high, low + xp.exp(root)))
+
+    def _tabulated_inverse(self, scope: Scope, kinds: Kinds, cap: float) -> Tabulated:
+        """The log of the spending above its least, against the log of the marginal reward.
+
+        A short table of roots starts Newton's method for a long one. Cells that are not exact are left out.
+        """
+        backend, xp, terms, column = scope.backend, scope.backend.xp, kinds.terms, (kinds.number, 1)
+        low, high = (backend.expand(x, column) for x in self.own_limits(scope, terms, cap))
+        reach = xp.minimum(high - low, TABULATED[1] * kinds.span)
+        first, last = (
+            backend.log(self.marginal(scope, terms, low + reach * x)) for x in (1, TABULATED[0] / TABULATED[1])
+        )
+        kind = backend.arange(kinds.number)[:, None]
+
+        def targets(shares: np.ndarray) -> FloatArray:
+            return first + (last - first) * backend.asarray(shares)
+
+        def polished(x: FloatArray, wanted: FloatArray) -> FloatArray:
+            spending = backend.exp(x)
+            marginal = self.marginal(scope, terms, low + spending)
+            return x - (backend.log(marginal) - wanted) * marginal / (
+                self.curvature(scope, terms, low + spending) * spending
+            )
+
+        def table(values: FloatArray) -> Tabulated:
+            return Tabulated(backend, first[:, 0], (last - first)[:, 0] / (values.shape[1] - 1), values)
+
+        short = table(
+            backend.log(self._root(scope, terms, backend.exp(targets(np.linspace(0, 1, 128))), low, high) - low)
+        )
+        size = max(min(MOST_TABULATED // kinds.number, 4096), 256)
+        nodes, middles = targets(np.linspace(0, 1, size)), targets((np.arange(size) + 0.5) / (size - 1))
+        values = polished(polished(short(kind, nodes), nodes), nodes)
+        between = table(values)(kind, middles)
+        inexact = xp.abs(polished(between, middles) - between) > 1e4 * backend.eps
+        return table(xp.where(inexact, math.nan, values))
 
     def fault(self, scope: Scope, terms: Points, span: float, cap: float) -> str | None:
         """Why EGM cannot use this reward, judged at a spread of amounts. `terms` have a last axis of length 1."""

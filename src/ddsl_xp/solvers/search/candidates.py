@@ -18,7 +18,6 @@ from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.grids import Axis
 from ddsl_xp.evaluation.points import with_shocks
 from ddsl_xp.evaluation.scope import Points, Scope
-from ddsl_xp.kernels.cells import margin
 from ddsl_xp.model.structure import Interval, Stage, Variable
 from ddsl_xp.solvers.base import Names
 
@@ -93,7 +92,22 @@ class Candidates:
         """How far beside a bound or threshold at `x` its neighbours are tried."""
         xp = scope.backend.xp
         size = xp.maximum(xp.abs(levels.low), xp.abs(levels.high))
-        return margin(scope.backend) * xp.where(size >= _FAR, xp.maximum(xp.abs(x), 1e-3), size)
+        return scope.backend.margin * xp.where(size >= _FAR, xp.maximum(xp.abs(x), 1e-3), size)
+
+    def _inside(self, scope: Scope, levels: Range) -> tuple[FloatArray, FloatArray]:
+        backend, xp = scope.backend, scope.backend.xp
+        low, high = backend.detach(levels.low), backend.detach(levels.high)
+        return xp.minimum(low + self.step(scope, levels, low), high), xp.maximum(
+            high - self.step(scope, levels, high), low
+        )
+
+    def ends(self, scope: Scope, levels: Range) -> tuple[FloatArray, FloatArray]:
+        """The least and the greatest level to try, which are just inside an open end."""
+        backend, space = scope.backend, self._control.space
+        assert isinstance(space, Interval)
+        low = self._inside(scope, levels)[0] if space.low_open and space.low is not None else levels.low
+        high = self._inside(scope, levels)[1] if space.high_open and space.high is not None else levels.high
+        return backend.detach(low), backend.detach(high)
 
     def scan(
         self, scope: Scope, points: Points, levels: Range, count: int, smooth: bool
@@ -103,13 +117,8 @@ class Candidates:
         A bound or a threshold has none. Its neighbours lose a tie with it. Any other level has a slope, so it
         must be clearly better than a root of the slope to win.
         """
-        backend, xp, space = scope.backend, scope.backend.xp, self._control.space
-        assert isinstance(space, Interval)
-        low, high = backend.detach(levels.low), backend.detach(levels.high)
-        above, below = self.step(scope, levels, low), self.step(scope, levels, high)
-        inner_low, inner_high = xp.minimum(low + above, high), xp.maximum(high - below, low)
-        low = inner_low if space.low_open and space.low is not None else low
-        high = inner_high if space.high_open and space.high is not None else high
+        backend, xp, (low, high) = scope.backend, scope.backend.xp, self.ends(scope, levels)
+        inner_low, inner_high = self._inside(scope, levels)
         ordinary, tie = math.sqrt(backend.eps), 16 * backend.eps
 
         on_grid = 0 if smooth or self.axis is None or count < 20 else count // 2

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from typing_extensions import override
@@ -15,13 +15,15 @@ from ddsl_xp.errors import ModelError, warn
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.points import describe, taken
 from ddsl_xp.evaluation.scope import Points, Scope
-from ddsl_xp.kernels.cells import Sample, margin, sample
-from ddsl_xp.kernels.maximum import Care, maximise
+from ddsl_xp.kernels.cells import Sample, sample
+from ddsl_xp.kernels.differential import Differential
+from ddsl_xp.kernels.maximum import Care, Objective, climb, maximise
 from ddsl_xp.kernels.roots import with_gradient
 from ddsl_xp.model.structure import Stage, Variable
 from ddsl_xp.solvers.base import (
     CONSTRAINED,
     FEASIBLE,
+    Decision,
     GridSolver,
     Households,
     Names,
@@ -34,6 +36,8 @@ from ddsl_xp.solvers.search.candidates import Candidates, Range
 
 SCAN_POINTS = {1: (17, 41), 2: (7, 9), 3: (5, 6)}
 """By the number of controls searched: the points in each one's scan, for a smooth model and for any other."""
+GUESS = "guess[?]"
+"""Among the points: a level of the outermost control near which to search."""
 
 
 class Optimum(NamedTuple):
@@ -77,6 +81,11 @@ class Maximum(Solver):
     def fan_out(self, period: PeriodView) -> int:
         return self.scan_points(period)
 
+    def trials(self, period: PeriodView) -> int:
+        """About how many look-ups it makes for each point, in its scan and in refining that."""
+        inner = self.child.trials(period) if isinstance(self.child, Maximum) else period.markov_states
+        return (self.scan_points(period) + (10 if period.regularity.is_smooth else 40)) * inner
+
     def objective(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
         """The value of the control that `points` holds, and its derivatives."""
         # The control differs among Markov states, so they share no look-up in what follows.
@@ -88,7 +97,7 @@ class Maximum(Solver):
             value = period.scope.backend.xp.where(guard < 0, -math.inf, value)
         return [value, *slopes]
 
-    def _optimum(self, period: PeriodView, points: Points, count: int) -> Optimum:
+    def _optimum(self, period: PeriodView, points: Points, count: int, guess: FloatArray | None = None) -> Optimum:
         """At `count` points, given as 1-D arrays."""
         scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
         levels = self.candidates.range(scope, points, count)
@@ -99,15 +108,18 @@ class Maximum(Solver):
 
         with backend.gradients(False), ignoring_grids():
             smooth = period.regularity.is_smooth and not self._thorough
-            scan, handicap = self.candidates.scan(scope, points, levels, self.scan_points(period), smooth)
             resolution = 2 * self.candidates.step(scope, levels, xp.zeros_like(levels.low))
             jumps = self._hidden_jumps or period.regularity.may_jump
             zooms, cheap = (
                 int(jumps or (not smooth and self._searched == 1)),
                 0 if isinstance(self.child, Maximum) else 4000,
             )
-            care = Care(2 if smooth else 3, zooms, jumps, cheap)
-            best, value, stationary = maximise(backend, objective, scan, handicap, resolution, care)
+            care = Care(2 if smooth else 3, zooms, jumps, smooth and not jumps, cheap)
+            if guess is None or not care.smooth:
+                scan, handicap = self.candidates.scan(scope, points, levels, self.scan_points(period), smooth)
+                best, value, stationary = maximise(backend, objective, scan, handicap, resolution, care)
+            else:
+                best, value, stationary = self._near(period, points, levels, objective, guess)
         if backend.any(endless := self.candidates.has_no_best(levels, best) & ~levels.empty):
             state = describe(scope, self.stage.variables(), points, endless)
             raise ModelError(
@@ -119,6 +131,18 @@ class Maximum(Solver):
         if backend.recording() and (scope.tracking or backend.tracks(*points.values())):
             return found._replace(control=self._with_gradient(period, points, found))
         return found
+
+    def _near(
+        self, period: PeriodView, points: Points, levels: Range, objective: Objective, guess: FloatArray
+    ) -> tuple[FloatArray, FloatArray, BoolArray]:
+        """The peak of a smooth objective beside a guess. Where there is none, the whole range is scanned."""
+        backend, (low, high) = period.scope.backend, self.candidates.ends(period.scope, levels)
+        best, value, stationary, lost = climb(backend, objective, backend.clip(guess, low, high), low, high)
+        if not (places := backend.positions(lost & ~levels.empty)).shape[0]:
+            return best, value, stationary
+        found = self._optimum(period, taken(backend, points, places), places.shape[0])
+        stationary = backend.put(backend.as_real(stationary), places, backend.as_real(found.stationary)) > 0
+        return backend.put(best, places, found.control), backend.put(value, places, found.value), stationary
 
     def _with_gradient(self, period: PeriodView, points: Points, found: Optimum) -> FloatArray:
         """The control, moving as its bound, its threshold or the root of its first-order condition does."""
@@ -147,7 +171,8 @@ class Maximum(Solver):
         """The best control, its value, and the derivatives of that value."""
         backend, xp, shape = period.scope.backend, period.scope.backend.xp, joint_shape(*points.values())
         flat = {name: backend.flat(x, shape) for name, x in points.items()}
-        found = self._optimum(period, flat, math.prod(shape))
+        guess = flat.pop(GUESS, None)
+        found = self._optimum(period, flat, math.prod(shape), guess)
         value, *slopes, gain = self.objective(period, {**flat, self.name: found.control}, (*wrt, self.name))
         value = xp.where(found.levels.empty, -math.inf, value)
         if wrt:
@@ -185,8 +210,10 @@ class Maximum(Solver):
         left, right = gain[0, :], gain[1, :]
         share = backend.clip(xp.where(left == right, 0.5, left / (left - right)), 0.0, 1.0)
         mixed = [slope[0, :] + share * (slope[1, :] - slope[0, :]) for slope in slopes]
-        allowed = 16 * step * (xp.abs(left) + xp.abs(right)) + margin(backend) * xp.abs(value[0, :])
-        continuous = xp.isfinite(value[0, :] + sum(mixed)) & (xp.abs(value[1, :] - value[0, :]) <= allowed)
+        allowed = 16 * step * (xp.abs(left) + xp.abs(right)) + backend.margin * xp.abs(value[0, :])
+        continuous = xp.isfinite(value[0, :] + value[1, :] + sum(mixed))
+        if self._hidden_jumps or not period.regularity.is_smooth:
+            continuous = continuous & (xp.abs(value[1, :] - value[0, :]) <= allowed)
         if self._cliff_level is not None and backend.any(~continuous):
             # The control moves with the state so as to hold the poststate at the cliff.
             _, *slopes, gain = self.objective(period, points, (*wrt, self.name))
@@ -215,7 +242,7 @@ class Maximum(Solver):
     def _difference(self, period: PeriodView, points: Points, name: str) -> FloatArray:
         """The derivative of the best value in one variable, by searching again on either side."""
         backend, xp, x = period.scope.backend, period.scope.backend.xp, points[name]
-        step = math.sqrt(margin(backend)) * xp.maximum(xp.abs(x), self._size_of(period.scope, name) / 1e3)
+        step = math.sqrt(backend.margin) * xp.maximum(xp.abs(x), self._size_of(period.scope, name) / 1e3)
         shape = (3, x.shape[0])
         around = {
             key: backend.flat(each, shape) for key, each in {**points, name: xp.stack([x - step, x, x + step])}.items()
@@ -233,6 +260,51 @@ class Maximum(Solver):
     @override
     def evaluate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
         return self.solve(period, points, wrt)[1:]
+
+    @override
+    def differentiate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[Differential]:
+        """The value changes as if the control were held (Howard, 1960). A slope also follows the policy's own slope.
+
+        The points may hold the best control.
+        """
+        points = points if self.name in points else {**points, self.name: self.best(period, points)[0]}
+        if not wrt:
+            return self.child.differentiate(period, points)
+        value, *slopes, gain = self.child.differentiate(period, points, (*wrt, self.name))
+        moves = self._policy_slopes(period, points, wrt)[1:]
+        return [value, *(slope + gain * move for slope, move in zip(slopes, moves, strict=True))]
+
+    def control_change(self, period: PeriodView, points: Points) -> Differential:
+        """The differential of the best control, which the points hold."""
+        return self.child.differentiate(period, points, (self.name,))[1] * self._policy_slopes(period, points, ())[0]
+
+    def _policy_slopes(self, period: PeriodView, points: Points, wrt: Names) -> list[FloatArray]:
+        """How the best control moves with a rise in the objective's slope, then with each variable of `wrt`.
+
+        They come from the objective's slopes on either side of the control, so they hold at a kink too.
+        """
+        scope, backend, xp, shape = (
+            period.scope,
+            period.scope.backend,
+            period.scope.backend.xp,
+            joint_shape(*points.values()),
+        )
+        points = {name: backend.flat(x, shape) for name, x in points.items()}
+        control, levels = points[self.name], self.candidates.range(scope, points, math.prod(shape))
+        room = xp.minimum(xp.minimum(control - levels.low, levels.high - control), 1e3 * xp.abs(control))
+        step = xp.maximum(backend.eps**0.35 * room, 4 * self.candidates.step(scope, levels, control))
+        sides = backend.clip(control + xp.stack([-step, step]), levels.low, levels.high)
+        _, *slopes, gain = self.objective(period, {**points, self.name: sides}, (*wrt, self.name))
+        free = (gain[0, :] > 0) & (gain[1, :] < 0)
+        fall = gain[0, :] - gain[1, :]
+        moves = [xp.where(free, (x[1, :] - x[0, :]) / fall, 0.0) for x in (sides, *slopes)]
+        if self._cliff_level is not None and wrt:
+            along = self._moves_along_cliff(wrt)(scope, points)
+            moves[1:] = [xp.where(free, move, x) for move, x in zip(moves[1:], along, strict=True)]
+        pins = [[backend.asarray(0.0)] * len(levels.pins), *(self.candidates.moves(scope, points, wrt) if wrt else ())]
+        for i, holds in self.candidates.pinned(scope, levels, control, gain[0, :] + gain[1, :]):
+            moves = [xp.where(holds, pin[i], move) for move, pin in zip(moves, pins, strict=True)]
+        return [backend.reshape(backend.finite_or_zero(move), shape) for move in moves]
 
     def best(self, period: PeriodView, points: Points) -> tuple[FloatArray, BoolArray]:
         """The best control, and where it is feasible."""
@@ -270,13 +342,24 @@ class Maximum(Solver):
         feasible: BoolArray,
         flow: Any,
         households: Households,
+        change: Callable[[], Differential] | None = None,
     ) -> None:
-        """Move households on with this level of the control."""
+        """Move households on with this level of the control. It is the best one, unless its `change` is given."""
+
+        def decision() -> Decision:
+            low, high = self.bounds(period.scope, points)
+            size = xp.abs(control) + xp.minimum(high - low, 1e3 * xp.max(xp.abs(control))) / 1e3
+            own = change() if change else self.control_change(period, {**points, self.name: control})
+            return Decision(own, xp.where(high - control > control - low, size, -size))
+
+        xp = period.scope.backend.xp
+        if (nudge := households.nudge(decision)) is not None:
+            control = control + nudge
         chosen = {**points, self.name: control, FEASIBLE: still_feasible(points, feasible)}
         if self._price is not None:
             # The borrowing limit is the bound at which the poststate that the control moves is least.
             backend, (low, high) = period.scope.backend, self.bounds(period.scope, points)
-            slack = 4 * margin(backend) * backend.xp.maximum(backend.xp.abs(low), backend.xp.abs(control))
+            slack = 4 * backend.margin * backend.xp.maximum(backend.xp.abs(low), backend.xp.abs(control))
             lowers = backend.asarray(self._price(period.scope, chosen)[0]) < 0
             chosen[CONSTRAINED] = backend.xp.where(lowers, control >= high - slack, control <= low + slack)
         self.child.forward(period, chosen, flow, households)

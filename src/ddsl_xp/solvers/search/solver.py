@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import math
-import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 from typing_extensions import override
 
-from ddsl_xp.backends import Array, Backend, BoolArray, FloatArray, joint_shape
+from ddsl_xp.backends import Array, BoolArray, FloatArray, joint_shape
 from ddsl_xp.evaluation.bounds import within
 from ddsl_xp.evaluation.grids import blend
 from ddsl_xp.evaluation.points import taken
 from ddsl_xp.evaluation.scope import Points
+from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Variable
 from ddsl_xp.solvers.base import DOUBTFUL, Households, Names, PeriodView
 from ddsl_xp.solvers.interpolated import GridValues, InterpolatedValue, NodeValues
-from ddsl_xp.solvers.search.maximum import Maximum
+from ddsl_xp.solvers.search.maximum import GUESS, Maximum
 
 
 class Search(InterpolatedValue):
@@ -43,40 +44,26 @@ class Search(InterpolatedValue):
         return NodeValues(value, slopes, control)
 
     @override
+    def from_last_policy(self, period: PeriodView) -> GridValues:
+        later = period.later(self)
+        if later is None or later.control is None or later.nodes is not None:
+            return self.tabulate(period)
+        guess = period.scope.backend.reshape(later.control, self.layout.shape(period.scope))
+        return self._on_grid(period, None, {GUESS: guess})
+
+    @override
     def explain_nan(self, period: PeriodView, points: Points, found: NodeValues) -> None:
         period.diagnose(lambda: self.maximum.objective(period, {**points, self.maximum.name: found.control}))
 
     @override
-    def holding_policy(self, period: PeriodView) -> Callable[[PeriodView], GridValues]:
-        """Howard's improvement: the stored controls are valued against another continuation.
+    def differentiate_step(self, period: PeriodView) -> list[Differential]:
+        return self.maximum.differentiate(period, self._nodes_with_control(period), self.continuous)
 
-        The slopes change as those of that policy's value do, so the fixed point is the same.
-        """
-        scope, backend, xp, stored = period.scope, period.scope.backend, period.scope.backend.xp, period.stored(self)
-        mesh = self.stored_mesh(scope, stored)
-        shape = joint_shape(*mesh.values())
+    def _nodes_with_control(self, period: PeriodView) -> Points:
+        stored = period.stored(self)
         assert stored.control is not None
-        held, innermost = {self.maximum.name: xp.reshape(stored.control, shape)}, self.maximum
-        while isinstance(innermost.child, Maximum):
-            innermost = innermost.child
-            held[innermost.name] = innermost.best(period, {**mesh, **held})[0]
-        axes = {name: i - len(self.continuous) for i, name in enumerate(self.continuous)}
-        moves = {name: [_policy_slope(backend, mesh[name], x, i) for x in held.values()] for name, i in axes.items()}
-
-        def valued(when: PeriodView) -> list[FloatArray]:
-            value, *slopes = innermost.objective(when, {**mesh, **held}, (*self.continuous, *held))
-            gains = [xp.where(xp.isfinite(x), x, 0.0) for x in slopes[len(axes) :]]
-            totals = [x + sum(map(operator.mul, gains, moves[name])) for name, x in zip(axes, slopes, strict=False)]
-            return [backend.flat(x, shape) for x in (value, *totals)]
-
-        before = valued(period)
-
-        def step(when: PeriodView) -> GridValues:
-            changes = [new - old for new, old in zip(valued(when), before, strict=True)]
-            pairs = zip(stored.unknowns(), changes, strict=True)
-            return stored.with_unknowns([x.array + xp.where(xp.isfinite(change), change, 0.0) for x, change in pairs])
-
-        return step
+        control = period.scope.backend.reshape(stored.control, self.node_shape(period.scope, stored))
+        return {**self.stored_mesh(period.scope, stored), self.maximum.name: control}
 
     @override
     def choose(self, period: PeriodView, points: Points) -> dict[str, Array]:
@@ -93,7 +80,23 @@ class Search(InterpolatedValue):
             self.maximum.forward(period, points, flow, households)
             return
         feasible = self.evaluate(period, points)[0] > -math.inf
-        self.maximum.take(period, points, self._control(period, points), feasible, flow, households)
+        control = self._control(period, points)
+        change = partial(self._control_change, period, points, control)
+        self.maximum.take(period, points, control, feasible, flow, households, change)
+
+    def _control_change(self, period: PeriodView, points: Points, control: FloatArray) -> Differential:
+        """The differential of `_control`."""
+        scope, backend, doubtful = period.scope, period.scope.backend, self._between_nodes(period, points)[1]
+        on_nodes = self.maximum.control_change(period, self._nodes_with_control(period))
+        on_nodes = Differential.of(backend, on_nodes.held(self.layout.shape(scope)))
+        corners = self.layout.corners(scope, points)
+        parts = [on_nodes.at(x.row) if x.weight is None else on_nodes.at(x.row) * x.weight for x in corners]
+        between = Differential.total(backend, parts) * backend.as_real(~doubtful)
+        if not backend.any(doubtful):
+            return between
+        return between + self.maximum.control_change(period, {**points, self.maximum.name: control}) * backend.as_real(
+            doubtful
+        )
 
     def _between_nodes(self, period: PeriodView, points: Points) -> tuple[FloatArray, BoolArray]:
         """The outermost control, interpolated, and where that may be a poor guess."""
@@ -125,13 +128,3 @@ class Search(InterpolatedValue):
         return xp.reshape(
             backend.put(backend.flat(between, shape) * 1, places, self.maximum.best(period, some)[0]), shape
         )
-
-
-def _policy_slope(backend: Backend, nodes: FloatArray, policy: FloatArray, axis: int) -> FloatArray:
-    """The gentler of the secants on the two sides of each node, so that a jump in the policy does not count."""
-    xp = backend.xp
-    nodes, policy = (xp.moveaxis(backend.expand(x, policy.shape), axis, -1) for x in (nodes, policy))
-    secants = (policy[..., 1:] - policy[..., :-1]) / (nodes[..., 1:] - nodes[..., :-1])
-    secants = xp.where(xp.isfinite(secants), secants, 0.0)
-    left, right = xp.concat([secants[..., :1], secants], axis=-1), xp.concat([secants, secants[..., -1:]], axis=-1)
-    return xp.moveaxis(xp.where(xp.abs(left) < xp.abs(right), left, right), -1, axis)

@@ -1,0 +1,139 @@
+"""The derivatives of a rational spline's value and slope in the data at its nodes."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ddsl_xp.backends import Backend, BoolArray, FloatArray, IndexArray
+from ddsl_xp.kernels.rational import Located, RationalSpline
+
+
+class Sensitivity(NamedTuple):
+    """The derivatives of a result in the data at the left and the right end of its cell."""
+
+    values: tuple[FloatArray, FloatArray]
+    slopes: tuple[FloatArray, FloatArray]
+
+
+def sensitivities(backend: Backend, spline: RationalSpline, at: Located) -> tuple[Sensitivity, Sensitivity]:
+    """Those of the spline's value and of its slope. The power of a law is held, and `at_kinks` gives the rest."""
+    xp, gather, (node, width, along) = backend.xp, backend.gather, at
+    share = xp.where(along >= 0, xp.where(along <= 1, along, 1.0), 0.0)
+    mix, before, after = (
+        gather(spline.cells.mix, node),
+        gather(spline.cells.before, node),
+        gather(spline.cells.after, node),
+    )
+    early = (1 - mix) * (1 - share) / ((1 - mix) * (1 - share) + mix * share)
+    late, odds, bent = 1 - early, mix / (1 - mix), backend.as_real(before != 0)
+
+    # The derivatives in `before` and `after` of the height above the chord, then of the slope less the secant.
+    rates = [
+        share * early * early,
+        (1 - share) * late * late,
+        early * early - 2 * early * late * (early + late / odds),
+        2 * early * late * (late + early * odds) - late * late,
+    ]
+    if spline.cells.sharpness is not None:
+        sharpness, on_left = (
+            gather(spline.cells.sharpness, node),
+            backend.as_real(before * share >= after * (1 - share)),
+        )
+        at_kink = on_left * share, (1 - on_left) * (1 - share), on_left, on_left - 1
+        rates = [rate + sharpness * (sharp - rate) for rate, sharp in zip(rates, at_kink, strict=True)]
+    rest, rates = 1 - share, [rate * bent for rate in rates]
+    if backend.any(mix < 0):
+        cubic = share * rest * rest, share * share * rest, rest * (rest - 2 * share), share * (2 * rest - share)
+        rates = [xp.where(mix < 0, own, rate) for own, rate in zip(cubic, rates, strict=True)]
+    high_before, high_after, steep_before, steep_after = rates
+
+    # A secant that the slopes imposed moves with them, as the slope on a node does.
+    secant, left, right = (
+        gather(spline.cells.secant, node),
+        gather(spline.cells.slopes, node),
+        gather(spline.cells.slopes, node + 1),
+    )
+    on_node = ((share <= backend.margin) | (share >= 1 - backend.margin)) & (before == 0)
+    imposed = backend.as_real(on_node | ~gather(spline.believed, node))
+    of_right = imposed * xp.where(on_node, share, xp.where(before != 0, mix, backend.as_real(secant == right)))
+    of_left, high, steep = imposed - of_right, high_after - high_before, 1 - steep_before + steep_after
+    ahead, rise = share + (1 - imposed) * high, (1 - imposed) * steep / width
+    value = Sensitivity(
+        (1 - ahead, ahead), ((high_before + of_left * high) * width, (of_right * high - high_after) * width)
+    )
+    slope = Sensitivity((-rise, rise), (steep_before + of_left * steep, of_right * steep - steep_after))
+    if spline.laws is not None:
+        value, slope = _sensitivities_of_laws(backend, spline, Located(node, width, share), value, slope)
+    if backend.any(along != share):
+        value, slope = _sensitivities_beyond(backend, at, share, left, right, value, slope)
+    return value, slope
+
+
+def at_kinks(backend: Backend, spline: RationalSpline, at: Located) -> list[tuple[IndexArray, FloatArray, FloatArray]]:
+    """Nodes whose slopes set the sharpness of a kink, each with its effect on the spline's value and on its slope."""
+    xp, gather, (node, width, share) = backend.xp, backend.gather, at
+    if spline.cells.sharpness is None or not backend.any(
+        sharp := (gather(spline.cells.sharpness, node) > 0) & (share > 0) & (share < 1)
+    ):
+        return []
+    rises = xp.maximum(-(spline.cells.before + spline.cells.after), 0.0)
+    behind, ahead = xp.maximum(node - 1, 0), xp.minimum(node + 1, rises.shape[0] - 2)
+    other = xp.where(gather(rises, behind) > gather(rises, ahead), behind, ahead)
+    rise, beside = gather(rises, node), gather(rises, other)
+    before, after = gather(spline.cells.before, node), gather(spline.cells.after, node)
+    from_left, from_right = before * share, after * (1 - share)
+    early = from_right / (from_left + from_right)
+    higher = (xp.maximum(from_left, from_right) - from_left * early) * width
+    steeper = xp.where(from_left >= from_right, before, -after) - (before * early**2 - after * (1 - early) ** 2)
+    own, others = xp.where(sharp, 2 * beside / rise**2, 0.0), xp.where(sharp & (beside > 0), -2 / rise, 0.0)
+    rates = (node, -own), (node + 1, own), (other, -others), (other + 1, others)
+    return [(place, rate * higher, rate * steeper) for place, rate in rates]
+
+
+def _replaced(backend: Backend, mask: BoolArray, new: Sensitivity, old: Sensitivity) -> Sensitivity:
+    where = backend.xp.where
+    return Sensitivity(*((where(mask, a[0], b[0]), where(mask, a[1], b[1])) for a, b in zip(new, old, strict=True)))
+
+
+def _sensitivities_of_laws(
+    backend: Backend, spline: RationalSpline, at: Located, value: Sensitivity, slope: Sensitivity
+) -> tuple[Sensitivity, Sensitivity]:
+    """A power law is fitted to the value and the slope at its regular end, and to a singular end that is finite."""
+    assert spline.laws is not None
+    xp, law = backend.xp, backend.gather(spline.laws.places, at.node)
+    _, _, power, direction, at_end = (backend.gather(each, xp.maximum(law, 0)) for each in spline.laws[1:])
+    u = xp.where(direction > 0, at.along, 1 - at.along)
+    growth, reach = xp.where(u > 0, u, backend.margin) ** power, direction * at.width
+    anchored = backend.as_real((at_end > -math.inf) & ((power > 0.1) | (u <= 0)))
+    steepness = growth / xp.where(u > 0, u, 1.0)
+
+    def by_side(singular: FloatArray, regular: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return xp.where(direction > 0, singular, regular), xp.where(direction > 0, regular, singular)
+
+    of_end, rise = anchored * xp.where(u > 0, 1 - growth, 1.0), anchored * power * steepness / reach
+    of_law = Sensitivity(by_side(of_end, 1 - of_end), by_side(0 * u, (1 - anchored) * reach * (growth - 1) / power))
+    of_slope = Sensitivity(by_side(-rise, rise), by_side(0 * u, (1 - anchored) * steepness))
+    return _replaced(backend, law >= 0, of_law, value), _replaced(backend, law >= 0, of_slope, slope)
+
+
+def _sensitivities_beyond(
+    backend: Backend,
+    at: Located,
+    share: FloatArray,
+    earlier: FloatArray,
+    last: FloatArray,
+    value: Sensitivity,
+    slope: Sensitivity,
+) -> tuple[Sensitivity, Sensitivity]:
+    xp, excess = backend.xp, at.along - share
+    fading, zero = (earlier > last) & (last > 0) & (excess > 0), 0 * excess
+    ratio = xp.where(fading, last, 1.0) / xp.where(fading, earlier, 1.0)
+    damping = 1 + (1 - xp.sqrt(ratio)) * excess
+    feedback = xp.where(fading, excess * xp.sqrt(ratio) / (2 * damping), 0.0)
+    reach, faded = excess * at.width / damping, 1 / (damping * damping)
+    above = Sensitivity((zero, zero + 1), (-reach * feedback * ratio, reach * (1 + feedback)))
+    steepness = Sensitivity((zero, zero), (-2 * faded * feedback * ratio, faded * (1 + 2 * feedback)))
+    below = Sensitivity((zero + 1, zero), (reach, zero))
+    value = _replaced(backend, excess > 0, above, _replaced(backend, excess < 0, below, value))
+    return value, _replaced(backend, excess > 0, steepness, slope)

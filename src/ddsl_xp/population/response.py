@@ -1,0 +1,143 @@
+"""How a period's totals, and the distribution that it leaves, change with the households' decisions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+from typing_extensions import override
+
+from ddsl_xp.backends import FloatArray
+from ddsl_xp.evaluation.scope import Points
+from ddsl_xp.induction.period import Period
+from ddsl_xp.kernels.krylov import Linear
+from ddsl_xp.kernels.linear_maps import Reweighting, sparse_map
+from ddsl_xp.population.law import entry_grids, newborn_mass
+from ddsl_xp.population.push_forward import Lottery, PushForward
+from ddsl_xp.population.variables import Stages, chosen_stages, recorded
+from ddsl_xp.solvers.base import Decision
+
+Output: TypeAlias = tuple[Stages, str]
+NUDGE = 1e-7
+
+
+def outcomes(push: PushForward, output: Output) -> dict[int, FloatArray]:
+    """What a total sums, by the distribution at whose points it stands."""
+    found: dict[int, FloatArray] = {}
+    for stage in chosen_stages(push.period, *output):
+        for record, x in recorded(push.period.scope, stage, output[1], push.records):
+            x = push.backend.finite_or_zero(push.backend.asarray(x))
+            found[record.distribution] = found[record.distribution] + x if record.distribution in found else x
+    return found
+
+
+class _Probe(PushForward):
+    """Notes each decision on the way. Given another probe's, it nudges the one at `place` instead."""
+
+    def __init__(
+        self, period: Period, starts: Sequence[tuple[str, Points]], place: int = -1, by: FloatArray | None = None
+    ) -> None:
+        self.decisions: list[Decision] = []
+        self._place, self._by, self._count = place, by, 0
+        super().__init__(period, starts)
+
+    @override
+    def nudge(self, decision: Callable[[], Decision]) -> FloatArray | None:
+        self._count += 1
+        if self._by is None:
+            self.decisions.append(decision())
+        return self._by if self._count - 1 == self._place else None
+
+
+class Response:
+    """Linear in the changes of the `decisions`, in a period that is being differentiated.
+
+    What follows a decision is worked out point by point. So one nudge of it at every point gives, for all points
+    at once, its effect on each later weight and outcome.
+    """
+
+    def __init__(self, period: Period, mass: FloatArray, outputs: Sequence[Output]) -> None:
+        self.backend = backend = period.scope.backend
+        self._grids = entry_grids(period)
+        self._born, self._push = newborn_mass(period, self._grids), _Probe(period, self._grids.starts())
+        self.decisions = [x.change.held(x.size.shape) for x in self._push.decisions]
+        masses = self._push.run(list(self._grids.split(mass).values()))
+        levels = [outcomes(self._push, output) for output in outputs]
+        self._levels = [{k: backend.flat(x, masses[k].shape) for k, x in each.items()} for each in levels]
+        self._read = {*(k for _, k in self._push.exits), *(k for each in levels for k in each)}
+        self._moves: list[list[tuple[int, Linear]]] = [[] for _ in self._push.steps]
+        self._effects: list[FloatArray] = []
+        """For each decision, its direct effect on each total, of shape (outputs, points)."""
+        for i, (_, size) in enumerate(self._push.decisions):
+            nudged = _Probe(period, self._grids.starts(), i, NUDGE * size)
+            per_unit = backend.finite_or_zero(1 / (NUDGE * size))
+            for moves, (source, step), (_, other) in zip(self._moves, self._push.steps, nudged.steps, strict=True):
+                if (move := self._move(step, other, masses[source], per_unit)) is not None:
+                    moves.append((i, move))
+            effects = []
+            for output, level in zip(outputs, levels, strict=True):
+                effect = backend.full(size.shape, 0.0)
+                for k, x in outcomes(nudged, output).items():
+                    if backend.any(x != level[k]):
+                        effect = effect + Reweighting(backend, x - level[k], masses[k].shape, size.shape).forward(
+                            masses[k]
+                        )
+                effects.append(backend.flat(effect * per_unit))
+            self._effects.append(backend.xp.stack(effects))
+
+    def _move(
+        self, step: Reweighting | Lottery, nudged: Reweighting | Lottery, mass: FloatArray, per_unit: FloatArray
+    ) -> Linear | None:
+        """The map from a decision's change to the mass that it moves at one step, if it moves any."""
+        backend, xp, shape = self.backend, self.backend.xp, per_unit.shape
+        if isinstance(step, Reweighting):
+            assert isinstance(nudged, Reweighting)
+            if not backend.any(nudged.weights != step.weights):
+                return None
+            weights = backend.finite_or_zero((nudged.weights - step.weights) * mass * per_unit)
+            return Reweighting(backend, weights, shape, step.after).forward
+        assert isinstance(nudged, Lottery)
+        (columns, old_rows, old), (_, new_rows, new) = step.interpolation.entries(), nudged.interpolation.entries()
+        same, rows, columns = new_rows == old_rows, xp.concat([new_rows, old_rows]), xp.concat([columns, columns])
+        weights = xp.concat([new - xp.where(same, old, 0.0), xp.where(same, 0.0, -old)])
+        weights = backend.finite_or_zero(weights * backend.gather(backend.flat(mass), columns))
+        if not (kept := backend.positions(weights != 0)).shape[0]:
+            return None
+        points = backend.flat(backend.reshape(backend.arange(math.prod(shape)), shape), step.before)
+        columns = backend.gather(points, backend.gather(columns, kept))
+        weights = backend.gather(weights, kept) * backend.gather(backend.flat(per_unit), columns)
+        return sparse_map(backend, backend.gather(rows, kept), columns, weights, shape, step.after)
+
+    def __call__(self, changes: Sequence[Sequence[FloatArray]]) -> tuple[FloatArray, FloatArray]:
+        """From several changes in each decision: those in the totals and in the next distribution, a row each."""
+        backend, xp = self.backend, self.backend.xp
+        masses, totals = [self._masses(each) for each in changes], backend.full((len(changes), len(self._levels)), 0.0)
+        for effect, own in zip(self._effects, zip(*changes, strict=True), strict=True):
+            totals = totals + backend.as_rows(own, own[0].shape) @ xp.matrix_transpose(effect)
+        moved = {
+            k: backend.as_rows([each[k] for each in masses], x.shape) for k, x in masses[0].items() if k in self._read
+        }
+        shifts = [
+            sum((moved[k] @ x for k, x in level.items() if k in moved), totals[:, 0] * 0) for level in self._levels
+        ]
+        parts = []
+        for name, shape in self._grids.shapes.items():
+            arriving = [moved[k] for key, k in self._push.exits if key == name and k in moved]
+            parts.append(
+                sum(arriving[1:], arriving[0]) if arriving else backend.full((len(changes), math.prod(shape)), 0.0)
+            )
+        arrivals = parts[0] if len(parts) == 1 else xp.concat(parts, axis=1)
+        if self._born is not None:
+            arrivals = arrivals - self._born * xp.sum(arrivals, axis=1, keepdims=True)
+        return totals + xp.stack(shifts, axis=1), arrivals
+
+    def _masses(self, changes: Sequence[FloatArray]) -> dict[int, FloatArray]:
+        """The change in each distribution that changes."""
+        masses: dict[int, FloatArray] = {}
+        for k, ((source, step), moves) in enumerate(zip(self._push.steps, self._moves, strict=True), self._push.starts):
+            parts = [move(changes[i]) for i, move in moves]
+            parts += [step.forward(masses[source])] if source in masses else []
+            if parts:
+                masses[k] = sum(parts[1:], parts[0])
+        return masses
