@@ -8,7 +8,7 @@ import ddsl_xp as dx
 from ddsl_xp.backends import to_host
 
 
-def assert_jacobian_is_the_slope_of_transitions(solution, name, output):
+def assert_jacobian_is_the_slope_of_transitions(solution, name, output, share=1e-3):
     found, level = to_host(dx.jacobian(solution, [name], [output], 12)[output][name]), solution.model.parameters[name]
     steady = dx.stationary(solution)
     for s in (0, 1, 7):
@@ -16,7 +16,7 @@ def assert_jacobian_is_the_slope_of_transitions(solution, name, output):
             dx.transition(solution, {name: level + h * (np.arange(12) == s)}, initial=steady) for h in (1e-5, -1e-5)
         ]
         up, down = (to_host([each.total(*output) for each in path]) for path in paths)
-        close(found[:, s], (up - down) / 2e-5, atol=1e-3 * np.abs(found).max())
+        close(found[:, s], (up - down) / 2e-5, atol=share * np.abs(found).max())
 
 
 @pytest.mark.parametrize("name", ["r", "beta", "persistence", "limit"])
@@ -74,3 +74,20 @@ def test_a_jacobian_warns_where_a_floor_makes_saving_jump(tmp_path, solve):
     solution = solve(write(tmp_path, home, {"beta": 0.9}, horizon="infinite"))
     with pytest.warns(dx.ModelWarning, match="jumps or bunches"):
         dx.jacobian(solution, ["R"], [("home", "a")], 3)
+
+
+def test_jacobians_of_a_searched_policy(tmp_path, solve):
+    home = stage(arrive="m = R*k + z", expect="E_z(V)", shocks=INCOME)
+    solution = solve(write(tmp_path, home, {"beta": 0.9}, horizon="infinite", methods={"home": "vfi"}))
+    assert "search" in solution.methods["home"]
+    assert_jacobian_is_the_slope_of_transitions(solution, "R", ("home", "a"))
+
+
+def test_jacobians_of_two_controls(solve):
+    solution = solve(dx.load("labour_supply").with_settings(n=100, n_e=3))
+    assert_jacobian_is_the_slope_of_transitions(solution, "wage", ("household", "hours"))
+
+
+def test_jacobians_of_two_assets(solve):
+    solution = solve(dx.load("two_assets").with_settings(n=12), verify=False)
+    assert_jacobian_is_the_slope_of_transitions(solution, "r_a", ("household", "a_next"), 5e-3)

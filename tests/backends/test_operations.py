@@ -8,7 +8,7 @@ from writing import close
 
 import ddsl_xp as dx
 from ddsl_xp.analysis.doctor import fingerprint, small
-from ddsl_xp.backends import Backend, SortedRows, get_backend, to_host
+from ddsl_xp.backends import Backend, RationalCells, SortedRows, get_backend, to_host
 
 
 @given(st.integers(0, 10**6), st.integers(2, 30))
@@ -20,11 +20,14 @@ def test_native_operations_equal_the_portable_ones(backend, seed, n):
         rng.normal(size=(3, n)),
         rng.integers(0, n - 1, n),
     )
+    others, share = rng.integers(0, n - 1, 2 * n), rng.uniform(0.1, 0.9, n)
+    mix = np.where(noise[2] > 0, share, -1.0)
 
     def results(each):
         real, whole = each.asarray, each.indices
         rows = SortedRows(real(grid.ravel()), whole(np.arange(3) * n), whole(np.arange(1, 4) * n - 1), n)
-        knots = real(np.arange(n))
+        knots, places = real(np.arange(n)), (real(np.where(index % 3, share, index % 2)), real(share + 1))
+        cells = [real(x) for x in (*noise, noise[0].round(), noise[1], share, noise[2])]
         return [
             each.locate(rows, whole([[0], [1], [2]]), real(x)),
             each.scatter_add(whole(index), real(noise[0]), n),
@@ -38,6 +41,13 @@ def test_native_operations_equal_the_portable_ones(backend, seed, n):
             each.erf(real(3 * noise)),
             each.power(real(noise**2), each.constant(real(index[0] / 2 - 4))),
             each.sparse_product(whole(index), whole(index[::-1].copy()), real(noise[0]), (n, n))(real(noise[1])),
+            each.gathered_sums(whole(np.stack([index, index + 1, index])), real(noise))(real(noise[0])),
+            each.gauss_seidel(whole(np.tile(index, 2)), whole(others), real(noise[:2].ravel() / 20), n)(real(noise[2])),
+            each.weighted_sum(real(noise), real(noise[:, :1])),
+            each.as_rows([real(noise[0]), real(noise[:, :1])], (3, n)),
+            each.even_cubic(tuple(map(real, (*noise, noise[0]))), n, whole([0]), real(3 * noise + n / 2)),
+            *each.rational(RationalCells(*cells, real(share)), whole(np.stack([index, others[:n]])), *places),
+            *each.rational(RationalCells(*cells[:5], real(mix), cells[6], None), whole(index), *places),
         ]
 
     want = results(Backend("portable", np, "cpu", np.float64))

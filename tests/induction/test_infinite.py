@@ -1,7 +1,7 @@
 """Infinite horizons, and their convergence."""
 
 import pytest
-from writing import CASH, close, stage, write
+from writing import CASH, INCOME, close, stage, write
 
 import ddsl_xp as dx
 
@@ -58,3 +58,24 @@ def test_epstein_zin_needs_no_starting_value(tmp_path, solve):
     home = stage("max_c{1/((1 - beta)/c + beta/V[>])}", controls={"c": "[0, m]"})
     recursive, additive = (solve(write(tmp_path, x, {"beta": 0.9}, horizon="infinite")) for x in (home, stage()))
     close(recursive.value("home")(m=CASH), -1 / (0.1 * additive.value("home")(m=CASH)), 1e-4)
+
+
+@pytest.mark.parametrize("name", ["incomplete_markets", "buffer_stock", "labour_supply"])
+def test_newtons_method_takes_few_steps(solve, name):
+    assert solve(dx.load(name).with_settings(n=100)).convergence.iterations <= 12
+
+
+def test_the_fixed_point_is_the_limit_of_finite_horizons(tmp_path, solve):
+    bellman = "max_c{((1 - beta)/c + beta*E_z(V[>]^(-4))^(1/4))^(-1)}"
+    home = stage(bellman, "m = k", "a = R*(m - c) + z", controls={"c": "[0, m]"}, shocks=INCOME)
+    keys = {"terminal": "k", "grids": {"m": {"min": 0.05, "max": 30, "n": 100, "power": 2}}}
+    endless, long = (solve(write(tmp_path, home, {"beta": 0.9}, horizon=x, **keys)) for x in ("infinite", 150))
+    cash = [1.0, 8.0, 20.0, 24.0, 27.0]
+    close(endless.policy("home", "c")(m=cash), long.policy("home", "c")(m=cash), 1e-5)
+
+
+def test_a_warm_start_may_come_from_other_grids(solve):
+    model = dx.load("incomplete_markets").with_settings(n=300, n_e=3)
+    cold, warm = solve(model), solve(model, start=solve(model.with_settings(n=200)))
+    assert warm.convergence.iterations <= cold.convergence.iterations
+    close(warm.value("household")(m=CASH, e=1), cold.value("household")(m=CASH, e=1), 2e-8)

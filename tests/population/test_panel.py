@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from writing import RENTER, close, unwarned
+from writing import RENTER, close, stage, unwarned, write
 
 import ddsl_xp as dx
 from ddsl_xp.backends import to_host
@@ -37,3 +37,14 @@ def test_a_seed_gives_the_same_draws_on_every_backend(housing):
     reference = dx.simulate(dx.solve(housing.model), RENTER, 200, seed=3)["tenure_choice", "y"]
     close(dx.simulate(housing, RENTER, 200, seed=3)["tenure_choice", "y"], reference, 0)
     assert (to_host(dx.simulate(housing, RENTER, 200, seed=4)["tenure_choice", "y"]) != reference).any()
+
+
+def test_a_panel_of_finite_states_follows_the_policy(tmp_path, solve):
+    shelf = {"prestate": {"k": "{0, ..., 6}"}, "states": {"m": "{0, ..., 6}"}, "poststates": {"a": "{0, ..., 6}"}}
+    demand = {"z": "@dist Discrete([0, 1, 3], [0.3, 0.4, 0.3])"}
+    bellman = "max_{c}(E_z(min(m, z) - 0.2*c - (c > 0) + beta*V[>]))"
+    home = stage(bellman, "m = k", "a = max(m - z, 0) + c", controls={"c": "{0, ..., 6}"}, shocks=demand, **shelf)
+    solution = solve(write(tmp_path, home, horizon="infinite", grids={}))
+    panel = dx.simulate(solution, {"k": 0}, 500, periods=6)
+    assert len(set(to_host(panel["home", "c"]).ravel())) > 1
+    close(panel["home", "c"], solution.policy("home", "c")(m=panel["home", "m"]))

@@ -25,7 +25,8 @@ AGREEMENT = {"float64": 1e-5, "float32": 2e-2}
 def small(name: str) -> Model:
     """A bundled model on coarse grids."""
     model = load(name)
-    changes = {"n": 60, "T": 4}
+    planes = any(len(solver.layout.continuous) > 1 for solver in plan_for(model.structure).tabulating)
+    changes = {"n": 12 if planes else 60, "T": 4}
     return model.with_settings(**{key: x for key, x in changes.items() if key in model.settings})
 
 

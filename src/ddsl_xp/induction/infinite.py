@@ -11,9 +11,10 @@ from ddsl_xp.errors import ConvergenceError, ModelError, Where, collecting_warni
 from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.convergence import Convergence, max_iterations, tolerance
 from ddsl_xp.induction.derivative import StepDerivative
-from ddsl_xp.induction.iteration import GROWTH, Iteration, Report, same_nodes, step_back
+from ddsl_xp.induction.iteration import Iteration, Report, same_nodes, step_back
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.plan import Plan
+from ddsl_xp.induction.progress import GROWTH
 from ddsl_xp.induction.unknowns import Unknowns, joined, pieces
 from ddsl_xp.kernels.krylov import Linear, gmres
 from ddsl_xp.model.structure import Phase

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable
 
 from ddsl_xp.backends import BoolArray
@@ -12,19 +11,18 @@ from ddsl_xp.induction.convergence import Convergence
 from ddsl_xp.induction.derivative import Group
 from ddsl_xp.induction.newton import Residual
 from ddsl_xp.induction.period import Period, Steps
+from ddsl_xp.induction.progress import Blocks, Horizon, Progress, policy_needs_no_values
 from ddsl_xp.induction.stalls import Stall
 from ddsl_xp.induction.unknowns import Unknowns
 from ddsl_xp.solvers.base import UnsuitableError
 
 Report = Callable[[int, float], None]
 
-GROWTH, ENDLESS = 6, 200
-"""The factor by which the horizon grows after a step that helped, and the horizon beyond which it is infinite."""
 PATIENCE = 8
 """The steps after which the error must have halved."""
-FLIPPING, FEW = 1e-5, 0.01
-"""The error below which a step that gains nothing is put down to choices of nearly equal value, if only that
-share of the slopes is moving."""
+FLIPPING, NOISE = 1e-5, 1e-6
+"""The errors below which a step that gains nothing is put down to a few slopes that flip, or to a few values."""
+FEW = 0.01
 ASTRAY = 1e-3
 """The error above which a stall is put down to Newton's method itself."""
 FAR = 0.1
@@ -47,16 +45,12 @@ def same_nodes(period: Period) -> Steps:
 
 
 class Iteration:
-    """Newton's method, damped so that each step goes about as far as `horizon` backward steps would.
-
-    A horizon of 1 is value function iteration, which is safe, and an infinite one is Newton's method, which is
-    fast (Bertsekas and Ioffe, 1996). It grows while the error falls, and shrinks when the error rises.
-    """
+    """Newton's method, with a horizon that grows while the error falls and shrinks when it rises."""
 
     def __init__(
         self, start: Period, horizon: float, tolerance: float, max_steps: int, report: Report | None, where: Where
     ) -> None:
-        self.point, self._horizon, self._eps = start, horizon, start.scope.backend.eps
+        self.point, self._horizon, self._eps = start, Horizon(horizon), start.scope.backend.eps
         self._tolerance, self._max_steps, self._report, self._where = tolerance, max_steps, report, where
         self._searches = any(solver.searches for solver in start.states)
         self._guesses = self._searches and start.regularity.is_smooth
@@ -66,16 +60,13 @@ class Iteration:
         self._linearised: Residual | None = None
         """That from which the last of Newton's steps was made."""
         self._held: dict[int, BoolArray] = {}
-        self._groups: list[Group] = []
-        """The marginal values that can be solved for alone, then the other blocks."""
+        self._blocks = Blocks()
         self._amplification = AMPLIFICATION
         """The greatest ratio seen between a distance to the fixed point and the residual there."""
         self._count = self._mends = self._regriddings = 0
         self._patience = PATIENCE
-        self._trusted = math.inf
-        """The error above which only plain steps are made."""
-        self._leapt = self._retried = False
-        """Whether any other has been made since the last stall."""
+        self._leapt = False
+        """Whether any step since the last stall has been Newton's."""
 
     def run(self) -> Convergence:
         """Leaves the fixed point in `point`, or raises `ConvergenceError`."""
@@ -91,68 +82,45 @@ class Iteration:
 
     def approach(self) -> None:
         """Goes on only until an undamped step is shorter than the tolerance. The policy alone may be near by then."""
-        if self._until_stalled(rough=True) > self._tolerance:
-            raise self._error("did not converge on a coarse grid")
+        progress = Progress()
+        while self._count < self._max_steps:
+            residual, _ = self._step(rescan=progress.last > FAR and self._horizon.periods < math.inf)
+            groups = self._blocks.groups(residual)
+            error = max(map(residual.error, groups))
+            advanced = self._advance(residual, groups, error, progress, 0.0)
+            if advanced and self._horizon.damping == 1 and error * residual.amplification <= self._tolerance:
+                return
+        raise self._error("did not converge on a coarse grid")
 
     def _error(self, problem: str) -> ConvergenceError:
         return ConvergenceError(f"the infinite horizon {problem}", self._where)
 
-    def _until_stalled(self, rough: bool = False) -> float:
+    def _until_stalled(self) -> float:
         """Iterates until it converges or stalls, and gives the distance left."""
-        best, last, error, waited = math.inf, math.inf, math.inf, 0
-        valuing, confirming, rescan = False, False, self._horizon < math.inf
-        while self._count < self._max_steps and waited <= self._patience:
+        progress, error, confirming, rescan = Progress(), math.inf, False, self._horizon.periods < math.inf
+        while self._count < self._max_steps and progress.waited <= self._patience:
             residual, complete = self._step(rescan)
-            self._groups = self._groups or [residual.derivative.policy_blocks]
-            policy, target = self._groups[0], 0.0 if rough else self._tolerance / (2 * self._amplification)
-            if not valuing and policy and _policy_needs_no_values(self.point):
-                error = residual.error(policy)
-                # The values join in once the next step is likely to be the last.
-                if not rough and error * (min(error / last, 1) ** 2 if last < math.inf else 1) <= 30 * target:
-                    valuing, best, last = True, math.inf, math.inf
-            else:
-                valuing = True
-            if valuing and len(self._groups) == 1:
-                self._groups.append(residual.derivative.other_blocks)
-            groups = self._groups if valuing else [policy]
+            target, blocks = max(self._tolerance / (2 * self._amplification), 4 * self._eps), self._blocks
+            groups = blocks.groups(residual)
+            if not blocks.with_values and progress.after(residual.error(groups[0])) <= 30 * target:
+                blocks.with_values, progress = True, Progress()
+                groups = blocks.groups(residual)
             error = max(map(residual.error, groups))
             if self._report:
                 self._report(self._count, error)
-            if os.environ.get("TRACE"):
-                print(
-                    self._count,
-                    complete,
-                    self._horizon,
-                    groups,
-                    [f"{residual.size((i,)):.1e}" for i in sum(groups, ())],
-                    [x.array.shape for x in residual.after.blocks][:1],
-                    round(self._amplification),
-                )
-            near = valuing and error <= max(target, 4 * self._eps)
-            if near and complete and (distance := self._distance(residual, error)) <= self._tolerance:
+            if error <= target and complete and (distance := self._distance(residual, error)) <= self._tolerance:
                 self.point = residual.stepped()
                 return distance
-            if confirming and not near:
+            if confirming and error > target:
                 # The scan found choices that the guesses had missed, and would miss again.
-                self._guesses, best, last = False, math.inf, math.inf
-            best, waited = (error, 0) if error < best / 2 else (best, waited + 1)
-            if error < FLIPPING and waited and waited % 2 == 0 and not self.point.regularity.is_smooth:
-                flipping = Stall([residual]).flipping(0.1)
-                if all(
-                    int(residual.backend.xp.count_nonzero(x)) <= max(FEW * x.shape[0], 4) for x in flipping.values()
-                ):
-                    self._hold(flipping)
-            if not error < max(10 * last, 1e-3) and self._retreat():
-                continue
-            if last < math.inf:
-                self._adapt(error < max(last, FLIPPING) or self._horizon == 1 or last == 1)
+                self._guesses, progress = False, Progress()
+            progress.note(error)
+            if error < FLIPPING and progress.waited and not self.point.regularity.is_smooth:
+                self._hold_if_few(Stall([residual]).flipping(0.1, values=progress.waited > 4 and error < NOISE))
+            self._advance(residual, groups, error, progress, target)
             # A search starts from the last policy, and scans afresh only when that may be far off, or to confirm it.
-            confirming = not complete and error <= target
-            rescan, last = confirming or error > FAR, error
-            self._horizon = self._horizon if error <= self._trusted else 1
-            self._advance(residual, groups, target)
-            if rough and self._horizon == math.inf and error * residual.amplification <= self._tolerance:
-                return self._tolerance
+            confirming = error <= target and not complete
+            rescan = confirming or error > FAR
         return max(error, 2 * self._tolerance)
 
     def _step(self, rescan: bool) -> tuple[Residual, bool]:
@@ -187,25 +155,32 @@ class Iteration:
             raise self._error("has no finite value: the future is not discounted")
         return discount
 
-    def _adapt(self, helped: bool) -> None:
-        horizon = self._horizon * GROWTH if helped else max(min(self._horizon, ENDLESS) / GROWTH, 1)
-        self._horizon = math.inf if horizon > ENDLESS else horizon
-
-    def _advance(self, residual: Residual, groups: list[Group], target: float) -> None:
+    def _advance(
+        self, residual: Residual, groups: list[Group], error: float, progress: Progress, target: float
+    ) -> bool:
+        """Moves the point on, and says so, unless the last step did such harm that it is taken back."""
+        horizon, last = self._horizon, progress.last
+        if not error < max(10 * last, ASTRAY) and self._retreat():
+            return False
+        # An error of exactly 1 says only that some entry became feasible, or ceased to be 0.
+        if last < math.inf and (error < max(last, FLIPPING) or horizon.periods == 1 or last == 1):
+            horizon.grow()
+        elif last < math.inf:
+            horizon.shrink()
+        horizon.periods, progress.last = horizon.periods if error <= horizon.trusted else 1, error
         self.point, self._fallback, self._linearised = residual.stepped(), None, None
-        if self._horizon > 1:
-            self._leapt = True
-            self._linearised = residual if len(groups) > 1 else None
-            self._fallback, self.point = self.point, residual.newton_step(groups, 1 - 1 / self._horizon, target)
+        if horizon.periods > 1:
+            self._leapt, self._linearised = True, residual if self._blocks.with_values else None
+            self._fallback, self.point = self.point, residual.newton_step(groups, horizon.damping, target)
             self._amplification = max(self._amplification, min(residual.amplification, MOST_AMPLIFICATION))
+        return True
 
     def _retreat(self) -> bool:
         """Takes back the last of Newton's steps, if the point came from one."""
         if self._fallback is None:
             return False
         self.point, self._fallback = self._fallback, None
-        self._adapt(False)
-        self._adapt(False)
+        self._horizon.shrink(2)
         return True
 
     def _mend(self, distance: float) -> None:
@@ -219,16 +194,13 @@ class Iteration:
             watched = [*watched, residual] if watched and watched[0].after.matches(residual.after) else [residual]
         self._discount(residual)
         stall = Stall(watched)
-        if os.environ.get("TRACE"):
-            print("mend", distance, stall.limit_is_moving, stall.is_steady, stall.is_slowing)
         if stall.limit_is_moving:
             self._patience *= 2
             return
-        self._horizon, leapt, self._leapt = 1, self._leapt, False
-        if leapt and (distance > ASTRAY or self.point.regularity.is_smooth and not self._retried):
-            self._retried = True
+        self._horizon.periods, leapt, self._leapt = 1, self._leapt, False
+        if leapt and (distance > ASTRAY or (self.point.regularity.is_smooth and self._horizon.trusted == math.inf)):
             # Newton's method may be heading for a fixed point that repels, so plain steps must first come nearer.
-            self._trusted = residual.error(range(len(residual.after.blocks))) / 5
+            self._horizon.trusted = residual.error(range(len(residual.after.blocks))) / 5
             return
         if stall.is_steady and not stall.is_slowing and distance > 1e-5:
             raise self._error(
@@ -243,12 +215,14 @@ class Iteration:
                 f"goes round a cycle, in which its value changes by {distance:.1e}. Choices of nearly equal value keep "
                 "swapping: refine the grids, add `taste_shocks`, or raise the setting `tol` above that change"
             )
-        if not _policy_needs_no_values(self.point):
+        if not policy_needs_no_values(self.point):
             self._hold(stall.flipping(0.03 if self._mends < MAX_MENDS - 1 else 0.0))
 
     def _hold(self, flipping: dict[int, BoolArray]) -> None:
-        self._held = {i: x | self._held[i] if i in self._held else x for i, x in flipping.items()}
+        more = {i: x | self._held[i] if i in self._held else x for i, x in flipping.items()}
+        self._held = {**self._held, **more}
 
-
-def _policy_needs_no_values(period: Period) -> bool:
-    return period.regularity.is_smooth and not any(solver.folds(period) for solver in period.states)
+    def _hold_if_few(self, flipping: dict[int, BoolArray]) -> None:
+        count = self.point.scope.backend.xp.count_nonzero
+        if all(int(count(x)) <= max(FEW * x.shape[0], 4) for x in flipping.values()):
+            self._hold(flipping)

@@ -109,8 +109,11 @@ class Residual:
         backend, xp, derivative = self.backend, self.backend.xp, self.derivative
         moves: dict[int, FloatArray] = {}
         # Once a smooth policy is known, the equation for the values is linear.
-        leading = groups[0] if groups[0] and self.before.period.regularity.is_smooth else sum(groups, ())
-        wanted = max(self.size(leading) ** 2 / 3, target / 10)
+        smooth = self.before.period.regularity.is_smooth
+        leading = groups[0] if groups[0] and smooth else sum(groups, ())
+        # With kinks, Newton's method gains no more than about three digits a step.
+        gain = self.size(leading) / 3 if smooth else max(self.size(leading) / 3, 1e-3)
+        wanted = max(self.size(leading) * gain, target / 10)
         for group in filter(None, groups):
             right = joined(backend, [self.of_block(i) for i in group])
             if moves:

@@ -64,7 +64,7 @@ def solve_safely(
         except ModelError:
             # The safer method lacks something that the first did not need, such as a grid, so the first answer stands.
             break
-        grid_is_at_fault = not work and _largest_error(latest) < _largest_error(best) / 3
+        grid_is_at_fault = not work and _largest_error(latest) < _largest_error(best) / 1.5
         best = min(best, latest, key=_largest_error)
         if grid_is_at_fault:
             # A finer grid cut EGM's error, so the method is sound, and only the user can give it more points.

@@ -45,17 +45,18 @@ class Stall:
         path = sum(node_shift(x.before.period, x.after.period) for x in self._steps)
         return node_shift(self._steps[0].before.period, self._steps[-1].after.period) > 0.9 * path
 
-    def flipping(self, share: float) -> dict[int, BoolArray]:
+    def flipping(self, share: float, values: bool = False) -> dict[int, BoolArray]:
         """By block, the slopes that move by at least this share of what the most restless one does.
 
         A cycle comes from a node that lies at a switch between two choices of nearly equal value: its slope flips
-        with the choice, and the next interpolation flips the choice back. Holding those slopes ends it.
+        with the choice, and the next interpolation flips the choice back. Holding those slopes ends it. With `values`,
+        it gives those instead: they flip where a search keeps finding and losing a peak that is barely the highest.
         """
         xp = self._backend.xp
         flips = {
             i: self._backend.finite_or_zero(path / (xp.abs(start.array) + xp.abs(end.array) + path))
             for i, (start, end, path) in enumerate(zip(self._start, self._end, self._paths, strict=True))
-            if end.role is not Role.VALUE
+            if (end.role is Role.VALUE) == values
         }
         most = max((float(xp.max(x)) for x in flips.values()), default=0.0)
         return {i: x >= share * most for i, x in flips.items()}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable
 
 from ddsl_xp.backends import Backend, FloatArray
@@ -35,8 +34,6 @@ def gmres(
         wanted, vectors = max(reduction * first / size, backend.eps**0.55), min(room, most - count)
         change, left, products = _cycle(backend, product, precondition, residual / size, wanted, vectors, flexible)
         solution, count = solution + change * size, count + products
-        if os.environ.get("TRACE"):
-            print("      gmres", count, f"{left * size / first:.0e} {reduction:.0e}")
         if left * size <= reduction * first:
             return solution, left * size / first
         residual = right - product(solution)

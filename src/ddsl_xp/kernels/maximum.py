@@ -19,6 +19,8 @@ Objective: TypeAlias = Callable[[IndexArray | None, FloatArray], Sample]
 FIRST_PARTS, FEWEST_PARTS, MOST_PARTS = 12, 8, 128
 INTERPOLATION_STEPS = 10
 """A slope that has no root after so many steps jumps through zero, and is narrowed by zooming."""
+STRAGGLERS = 24
+"""So few cells cost no more to cut into many parts than to take one more step in."""
 
 
 class Care(NamedTuple):
@@ -289,7 +291,7 @@ def _root_of_slope(
             active, function = gather(active, going), gather(function, going)
             kept = (gather(each, going) for each in (tolerance, share, new, at_new, far, at_far))
             tolerance, share, new, at_new, far, at_far = kept
-        if count >= 4 and not backend.any(gather(safe, going)):
+        if count >= 3 and going.shape[0] <= STRAGGLERS:
             break
     roots = backend.put(roots, active, _sign_change(backend, objective, function, new, far, tolerance))
     return roots, backend.put(xp.ones_like(roots), active, xp.zeros_like(new))
@@ -299,7 +301,7 @@ def _sign_change(
     backend: Backend, objective: Objective, function: IndexArray, a: FloatArray, b: FloatArray, tolerance: FloatArray
 ) -> FloatArray:
     """Where the slope, which is positive at the lower of `a` and `b`, first stops being so."""
-    xp, parts = backend.xp, MOST_PARTS // 2
+    xp, parts = backend.xp, 2 * MOST_PARTS if a.shape[0] <= STRAGGLERS else 32
     low, width = xp.minimum(a, b), xp.abs(b - a)
     steps = backend.as_real(backend.arange(parts))[:, None] + 1
     while backend.any(width > tolerance):

@@ -71,7 +71,9 @@ def rational_spline(
     bent = (xp.sign(before) * xp.sign(after) > 0) & whole
     before, after = xp.where(bent, before, 0.0), xp.where(bent, after, 0.0)
     mix = backend.clip(xp.where(bent, before, 1.0) / xp.where(bent, before + after, 2.0), backend.eps, 1 - backend.eps)
-    secant = backend.clip(secant, xp.minimum(left, right), xp.maximum(left, right))
+    # A straight cell has the slope of its chord, unless that is so far from both ends' that it must hide a jump.
+    slack = ALIKE * xp.abs(left) if kinked else 0.0
+    secant = backend.clip(secant, xp.minimum(left, right) - slack, xp.maximum(left, right) + slack)
     if not (kinked or noisy):
         # A cubic is linear in its data, so Newton's method converges on it. It cannot stray where slopes are so alike.
         alike = whole & (xp.abs(left - right) < ALIKE * xp.abs(left)) & (xp.abs(measured - left) < ALIKE * xp.abs(left))

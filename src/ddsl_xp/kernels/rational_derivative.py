@@ -56,7 +56,9 @@ def sensitivities(backend: Backend, spline: RationalSpline, at: Located) -> tupl
     )
     on_node = ((share <= backend.margin) | (share >= 1 - backend.margin)) & (before == 0)
     imposed = backend.as_real(on_node | ~gather(spline.believed, node))
-    of_right = imposed * xp.where(on_node, share, xp.where(before != 0, mix, backend.as_real(secant == right)))
+    of_right = imposed * xp.where(
+        on_node, share, xp.where(before != 0, mix, backend.as_real(xp.abs(secant - right) < xp.abs(secant - left)))
+    )
     of_left, high, steep = imposed - of_right, high_after - high_before, 1 - steep_before + steep_after
     ahead, rise = share + (1 - imposed) * high, (1 - imposed) * steep / width
     value = Sensitivity(

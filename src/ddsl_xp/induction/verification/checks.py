@@ -145,17 +145,16 @@ class _StageCheck:
     def _decision(self, states: Points) -> list[Problem]:
         with watching_grids() as seen:
             errors = decision_errors(self.period, self.stage, states, self.count)
+        masks = [(v.grid, self.backend.to_host(mask)) for v, mask in seen if v.grid]
+        short = sorted({grid for grid, mask in masks if mask.mean() > EXTRAPOLATED})
+        for mask in (mask for _, mask in masks if not short and mask.shape[-1:] == (self.count,)):
+            # The few states above a table say nothing of its method, and a user who asks for them is warned.
+            within = ~mask.reshape(-1, self.count).any(axis=0)
+            errors = errors._replace(policy=errors.policy * within, value=errors.value * within)
         self.policy_error, self.value_error = float(errors.policy.max()), float(errors.value.max())
         found = self._judged(errors, states)
-        shares = [(v.grid, self.backend.to_host(mask).mean()) for v, mask in seen if v.grid]
-        short = sorted({grid for grid, share in shares if share > EXTRAPOLATED})
         if not short:
-            reached = sorted({grid for grid, share in shares if share > 0})
-            return (
-                [replace(x, remedy=f"{x.remedy}, or extend that of `{reached[0]}`") for x in found]
-                if reached
-                else found
-            )
+            return found
         far = self._above_grids(short)
         remedy = (
             f"the grid of `{short[0]}` is too short, so raise {self.scope.members[0].grid_setting(short[0], 'max')}"
