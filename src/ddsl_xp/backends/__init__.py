@@ -3,7 +3,7 @@
 from ddsl_xp.backends.arrays import Array, BoolArray, FloatArray, IndexArray, SameArray, Shape, Shaped
 from ddsl_xp.backends.base import Backend, joint_shape
 from ddsl_xp.backends.registry import BACKENDS, adopt, backend_of, get_backend, require_plain, to_host
-from ddsl_xp.backends.sorted_rows import RationalCells, SortedRows, Spline
+from ddsl_xp.backends.sorted_rows import OnSpline, RationalCells, SortedRows, Spline
 
 __all__ = [
     "BACKENDS",
@@ -12,6 +12,7 @@ __all__ = [
     "BoolArray",
     "FloatArray",
     "IndexArray",
+    "OnSpline",
     "RationalCells",
     "SameArray",
     "Shape",

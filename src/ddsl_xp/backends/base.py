@@ -12,7 +12,7 @@ import numpy as np
 from typing_extensions import override
 
 from ddsl_xp.backends.arrays import Array, BoolArray, FloatArray, IndexArray, SameArray, Shape, Shaped
-from ddsl_xp.backends.sorted_rows import RationalCells, SortedRows, Spline
+from ddsl_xp.backends.sorted_rows import OnSpline, RationalCells, SortedRows, Spline
 from ddsl_xp.backends.sweeps import symmetric_sweeps
 
 Item = TypeVar("Item")
@@ -40,6 +40,8 @@ class Backend:
     block_size = 2**27
     """How many elements a temporary array should hold at most."""
     workers = 1
+    sparing = False
+    """Whether it pays to spare elements at the cost of more operations, as it does on a CPU."""
 
     def __init__(self, name: str, xp: Any, device: Any, dtype: Any) -> None:
         self.name, self.xp, self.device, self.dtype = name, xp, device, dtype
@@ -243,21 +245,18 @@ class Backend:
         constant, linear, square, cube = (self.gather(each, cell) for each in coefficients)
         return constant + share * (linear + share * (square + share * cube))
 
-    def spline(
-        self, spline: Spline, row: IndexArray, x: FloatArray
-    ) -> tuple[FloatArray, IndexArray, IndexArray, FloatArray]:
-        """The spline at each `x`; and the flat position, segment and `x` of the points on marked segments.
-
-        The values at those points are left for the caller to fill in.
-        """
+    def spline(self, spline: Spline, ordinates: FloatArray, row: IndexArray, x: FloatArray, every: bool) -> OnSpline:
+        """The spline at each `x`. Unless `every`, its last three results are of the marked points alone."""
         lowest = self.gather(spline.lowest, row)
         inside, within = x >= lowest, self.at_least(x, lowest)
         left = self.locate(spline.starts, row, within)
         left = left if spline.segments is None else self.gather(spline.segments, left)
         value = self.cubic(spline.knots, spline.values, spline.slopes, left, within)
         marked = self.positions((self.gather(spline.marks, left) >= 0) & inside)
-        value = self.xp.where(inside, value, self.detach(x) - math.inf)
-        return value, marked, self.gather(self.flat(left), marked), self.gather(self.flat(within), marked)
+        value, within = self.xp.where(inside, value, self.detach(x) - math.inf), self.expand(within, left.shape)
+        if not every:
+            left, within = self.gather(self.flat(left), marked), self.gather(self.flat(within), marked)
+        return OnSpline(value, marked, left, within, self.linear(spline.knots, ordinates, left, within))
 
     def rational(
         self, cells: RationalCells, node: IndexArray, share: FloatArray, width: FloatArray

@@ -9,10 +9,11 @@ import numpy as np
 from typing_extensions import override
 
 from ddsl_xp.backends import numba_kernels as kernels
+from ddsl_xp.backends import numba_powers
 from ddsl_xp.backends.arrays import BoolArray, FloatArray, IndexArray, Native, Shape
 from ddsl_xp.backends.base import joint_shape
 from ddsl_xp.backends.numpy_backend import NumpyBackend
-from ddsl_xp.backends.sorted_rows import RationalCells, SortedRows, Spline
+from ddsl_xp.backends.sorted_rows import OnSpline, RationalCells, SortedRows, Spline
 from ddsl_xp.backends.sweeps import LEAST_PIVOT
 
 _NONE = np.empty(0, np.int64)
@@ -36,20 +37,29 @@ def _lines(row: IndexArray, x: FloatArray) -> tuple[Shape, np.ndarray, np.ndarra
 
 class NumbaBackend(NumpyBackend):
     @override
+    def general_power(self, base: Native, exponent: Native) -> FloatArray:
+        if exponent.ndim or base.size < 64 or base.dtype != np.float64 or not 0 < abs(exponent) < 64:
+            return base**exponent
+        return numba_powers.power(_plain(base, base.shape).reshape(-1), float(exponent)).reshape(base.shape)
+
+    @override
     def locate(self, rows: SortedRows, row: IndexArray, x: FloatArray) -> IndexArray:
         shape, row_lines, x_lines = _lines(row, x)
         points = _plain(rows.points, rows.points.shape)
         return kernels.locate(points, rows.first, rows.last, row_lines, x_lines).reshape(shape)
 
     @override
-    def spline(
-        self, spline: Spline, row: IndexArray, x: FloatArray
-    ) -> tuple[FloatArray, IndexArray, IndexArray, FloatArray]:
+    def spline(self, spline: Spline, ordinates: FloatArray, row: IndexArray, x: FloatArray, every: bool) -> OnSpline:
         shape, row_lines, x_lines = _lines(row, x)
         starts, segments = spline.starts, _NONE if spline.segments is None else spline.segments
-        rows, nodes = (starts.points, starts.first, starts.last), (spline.knots, spline.values, spline.slopes)
-        value, marked, left, at = kernels.spline(rows, segments, spline.lowest, nodes, spline.marks, row_lines, x_lines)
-        return value.reshape(shape), marked, left, at
+        rows, nodes = (
+            (starts.points, starts.first, starts.last),
+            (spline.knots, spline.values, spline.slopes, ordinates),
+        )
+        value, marked, *others = kernels.spline(
+            rows, segments, spline.lowest, nodes, spline.marks, row_lines, x_lines, every
+        )
+        return OnSpline(value.reshape(shape), marked, *(each.reshape(shape) if every else each for each in others))
 
     @override
     def cubic(

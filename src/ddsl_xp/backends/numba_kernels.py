@@ -31,22 +31,27 @@ def _can_cache() -> bool:
     return True
 
 
-compiled: Any = numba.njit(cache=_can_cache(), nogil=True, error_model="numpy")
-inlined: Any = numba.njit(inline="always", error_model="numpy")
+_OPTIONS = {"cache": _can_cache(), "nogil": True, "error_model": "numpy"}
+compiled: Any = numba.njit(**_OPTIONS)
+fused: Any = numba.njit(**_OPTIONS, fastmath={"contract"})
+"""With a product and a sum in one rounding."""
+inlined: Any = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
 _u = np.uint64
 """An unsigned index spares the test for a negative one."""
 
 
 @inlined
 def _find(points: Floats, first: int, last: int, guess: int, x: float) -> int:
-    """The last point at or below `x`. Rising queries find it within a step or two of the one before."""
+    """The last point at or below `x`. Rising queries find it within a few steps of the one before."""
     if first <= guess <= last:
         if points[_u(guess)] <= x:
-            for _ in range(4):
-                if guess == last or points[_u(guess + 1)] > x:
-                    return guess
-                guess += 1
-            first = guess
+            if guess + 4 <= last and points[_u(guess + 4)] > x:
+                k = _u(guess)
+                return guess + (points[k + _u(1)] <= x) + (points[k + _u(2)] <= x) + (points[k + _u(3)] <= x)
+            first, step = guess, 16
+            while first + step < last and points[_u(first + step)] <= x:
+                first, step = first + step, 2 * step
+            last = min(last, first + step)
         else:
             last = max(guess - 1, first)
     while first < last:
@@ -59,13 +64,15 @@ def _find(points: Floats, first: int, last: int, guess: int, x: float) -> int:
 
 
 @inlined
-def _cubic(knots: Floats, values: Floats, slopes: Floats, left: int, x: float) -> float:
+def _cubic(knots: Floats, values: Floats, slopes: Floats, left: int, x: float) -> tuple[float, float]:
+    """Its value, and the share of the way along the segment."""
     k, after = _u(left), _u(left + 1)
     width, along = knots[after] - knots[k], x - knots[k]
     inverse = 1.0 if width == 0 else 1.0 / width
     share, secant = along * inverse, (values[after] - values[k]) * inverse
     excess = secant - slopes[k]
-    return values[k] + along * (slopes[k] + share * ((1 - share) * (excess - (slopes[after] - secant)) + excess))
+    bend = (1 - share) * (excess - (slopes[after] - secant)) + excess
+    return values[k] + along * (slopes[k] + share * bend), share
 
 
 @compiled
@@ -81,32 +88,42 @@ def locate(points: Floats, first: Indices, last: Indices, row: Indices, x: Float
 
 @compiled
 def spline(
-    rows: tuple, segments: Indices, lowest: Floats, nodes: tuple, marks: Indices, row: Indices, x: Floats
+    rows: tuple, segments: Indices, lowest: Floats, nodes: tuple, marks: Indices, row: Indices, x: Floats, every: bool
 ) -> tuple:
-    (points, first, last), (knots, values, slopes) = rows, nodes
-    result, guess, count, stride = np.empty(x.shape, x.dtype), -1, 0, _u(row.shape[1] > 1)
-    marked, marked_left, marked_x = np.empty(x.size, np.int64), np.empty(x.size, np.int64), np.empty(x.size, x.dtype)
+    (points, first, last), (knots, values, slopes, ordinates) = rows, nodes
+    result, guess, count, kept, stride = np.empty(x.shape, x.dtype), -1, _u(0), _u(0), _u(row.shape[1] > 1)
+    marked, lefts = np.empty(x.size, np.int64), np.empty(x.size, np.int64)
+    within, line = np.empty(x.size, x.dtype), np.empty(x.size, x.dtype)
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
-            r, at = _u(row[i, _u(j) * stride]), x[i, j]
-            if not at >= lowest[r]:
-                result[i, j] = at - np.inf
+            r = _u(row[i, _u(j) * stride])
+            inside = x[i, j] >= lowest[r]
+            if not (inside or every):
+                result[i, j] = x[i, j] - np.inf
                 continue
+            at = x[i, j] if inside else lowest[r]
             guess = _find(points, first[r], last[r], guess, at)
             left = segments[_u(guess)] if segments.size else guess
-            if marks[_u(left)] >= 0:
-                marked[count], marked_left[count], marked_x[count] = i * x.shape[1] + j, left, at
-                count += 1
-            else:
-                result[i, j] = _cubic(knots, values, slopes, left, at)
-    return result, marked[:count], marked_left[:count], marked_x[:count]
+            result[i, j], share = _cubic(knots, values, slopes, left, at)
+            is_marked = inside and marks[_u(left)] >= 0
+            if is_marked:
+                marked[count] = i * x.shape[1] + j
+                count += _u(1)
+            elif not inside:
+                result[i, j] = x[i, j] - np.inf
+            if every or is_marked:
+                k = _u(left)
+                lefts[kept], within[kept] = left, at
+                line[kept] = ordinates[k] + share * (ordinates[k + _u(1)] - ordinates[k])
+                kept += _u(1)
+    return result, marked[:count], lefts[:kept], within[:kept], line[:kept]
 
 
 @compiled
 def cubic(knots: Floats, values: Floats, slopes: Floats, left: Indices, x: Floats) -> Floats:
     result = np.empty(x.size, x.dtype)
     for i in range(x.size):
-        result[i] = _cubic(knots, values, slopes, left[i], x[i])
+        result[i] = _cubic(knots, values, slopes, left[i], x[i])[0]
     return result
 
 

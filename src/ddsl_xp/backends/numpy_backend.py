@@ -58,7 +58,7 @@ def _namespace() -> SimpleNamespace:
 
 
 class NumpyBackend(KeyedSearch):
-    block_size = 2**18
+    block_size, sparing = 2**18, True
 
     def __init__(self, dtype: Any) -> None:
         super().__init__("numpy", _namespace(), "cpu", dtype)
@@ -126,7 +126,7 @@ class NumpyBackend(KeyedSearch):
     def power(self, base: Native, exponent: Native) -> FloatArray:
         """Small whole and half powers by products and roots, which are ten times quicker than `pow`."""
         if exponent.ndim or not 0 < abs(exponent) <= 8 or (2 * exponent) % 1:
-            return base**exponent
+            return self.general_power(base, exponent)
         whole, half = divmod(int(2 * abs(exponent)), 2)
         if exponent < 0:
             base = 1 / (base + 0.0 if whole % 2 else base)  # Adding 0.0 makes a negative zero positive.
@@ -134,6 +134,9 @@ class NumpyBackend(KeyedSearch):
         for _ in range(whole - 1 + half):
             result = result * base
         return result
+
+    def general_power(self, base: Native, exponent: Native) -> FloatArray:
+        return base**exponent
 
     @override
     def erf(self, x: FloatArray) -> FloatArray:

@@ -38,6 +38,20 @@ class Spline(NamedTuple):
     """Not negative for the segments whose points the caller wants listed."""
 
 
+class OnSpline(NamedTuple):
+    """What a spline gives at some points."""
+
+    value: FloatArray
+    """It is -inf below a row's lowest point. On marked segments it is left for the caller to fill in."""
+    marked: IndexArray
+    """The flat positions of the points on those."""
+    segment: IndexArray
+    x: FloatArray
+    """The points, raised to the lowest."""
+    line: FloatArray
+    """Other ordinates of the same knots, interpolated linearly."""
+
+
 class RationalCells(NamedTuple):
     """The cells of a rational spline. Flat arrays have an entry for each node, for the cell that starts there."""
 

@@ -106,7 +106,7 @@ class TorchBackend(KeyedSearch):
             ) from error
         super().__init__("torch", xp, device, dtype)
         if device.type == "cpu":
-            self.block_size = 2**20
+            self.block_size, self.sparing = 2**20, True
 
     @property
     @override

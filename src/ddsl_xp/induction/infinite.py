@@ -20,8 +20,9 @@ from ddsl_xp.kernels.krylov import Linear, gmres
 from ddsl_xp.model.structure import Phase
 from ddsl_xp.solvers.base import Role, UnsuitableError
 
-COARSEST, REFINEMENT = 24, 12
-"""The nodes of the first grids, and the most by which each later grid multiplies them."""
+COARSEST, REFINEMENT = 64, 20
+"""The most nodes of the first grids, and the most by which each later grid multiplies them."""
+FEWEST_NODES = 16
 COARSE_TOLERANCE, COARSE_STEPS = 0.3, 15
 
 
@@ -33,21 +34,26 @@ def solve_infinite(
     with backend.gradients(False), backend.serial():
         rough = scope.without_gradients()
         guess = _warm_start(plan, rough, phase, start) or _coarse_start(plan, rough, phase, where)
-        first, horizon = (guess, math.inf) if guess else (_last_period(plan, rough, phase), GROWTH)
+        first, horizon = (guess, math.inf) if guess else (_from_terminal(plan, rough, phase), _first_horizon(plan))
         iteration = Iteration(first, horizon, tolerance(scope), max_iterations(scope), report, where)
         convergence = iteration.run()
     return _with_gradient(iteration.point, scope) if scope.tracking else iteration.point, convergence
 
 
-def _last_period(plan: Plan, scope: Scope, phase: Phase) -> Period:
-    """Zero can be a fixed point of a nonlinear aggregator, as it is of Epstein-Zin's, but it is not the value."""
+def _from_terminal(plan: Plan, scope: Scope, phase: Phase) -> Period:
+    """The last period but one. The last leaves nothing for later, and so is no guide to Newton's method."""
     last = Unknowns(_before(Period(plan, scope), scope, phase))
     values = [block.masked(block.array) for block in last.blocks if block.role is Role.VALUE]
     if plan.is_linear or any(scope.backend.any(x != 0) for x in values):
-        return last.period
-    return last.with_vector(
-        joined(scope.backend, [x.masked(x.array) * 0 + (x.role is Role.VALUE) for x in last.blocks])
-    )
+        return _before(last.period, scope, phase)
+    # Zero can be a fixed point of a nonlinear aggregator, as it is of Epstein-Zin's, but it is not the value.
+    ones = [block.masked(block.array) * 0 + (block.role is Role.VALUE) for block in last.blocks]
+    return _before(last.with_vector(joined(scope.backend, ones)), scope, phase)
+
+
+def _first_horizon(plan: Plan) -> float:
+    """A search's first policies are too poor to be held for long."""
+    return GROWTH if any(solver.searches for solver in plan.tabulating) else GROWTH**2
 
 
 def _before(following: Period, scope: Scope, phase: Phase) -> Period:
@@ -74,17 +80,18 @@ def _warm_start(plan: Plan, scope: Scope, phase: Phase, start: Period | None) ->
 def _coarse_start(plan: Plan, scope: Scope, phase: Phase, where: Where) -> Period | None:
     """One step back from a rough solution on coarser grids, or None if they have none."""
     finest = max((grid.shape[0] for grid in scope.members[0].grids.values()), default=0)
-    if finest < 2 * COARSEST:
+    coarsest = min(COARSEST, finest // 3)
+    if coarsest < FEWEST_NODES:
         return None
-    levels = math.ceil(math.log(finest / COARSEST, REFINEMENT**1.6))
+    levels = math.ceil(math.log(finest / coarsest, REFINEMENT))
     period = None
     try:
         with collecting_warnings():
             for level in range(levels):
-                coarse = scope.coarser(round(COARSEST * (finest / COARSEST) ** (level / levels)))
-                first = _before(period, coarse, phase) if period else _last_period(plan, coarse, phase)
+                coarse = scope.coarser(round(coarsest * (finest / coarsest) ** (level / levels)))
+                first = _before(period, coarse, phase) if period else _from_terminal(plan, coarse, phase)
                 iteration = Iteration(
-                    first, math.inf if period else GROWTH, COARSE_TOLERANCE, COARSE_STEPS, None, where
+                    first, math.inf if period else _first_horizon(plan), COARSE_TOLERANCE, COARSE_STEPS, None, where
                 )
                 iteration.approach()
                 period = iteration.point

@@ -71,8 +71,11 @@ class StageSolvers:
             solver = self._continuous(choice, [*self.stage.states.values(), *choice.finite_controls])
         else:
             solver = self._expectation(choice, strict=bool(self.stage.controls or self.stage.branch_control))
+        states = [v.symbol for v in self.stage.states.values() if isinstance(v.space, Interval)]
+        limits = [*choice.conditions, *(x for branch in choice.branches.values() for x in poststate_conditions(branch))]
+        narrow = sum(x.has(*states) for x in limits) > 1 if states else False
         for control in reversed(choice.finite_controls):
-            options = FiniteChoice(self.stage, control.symbol.name, control.set_key, solver)
+            options = FiniteChoice(self.stage, control.symbol.name, control.set_key, solver, narrow)
             solver = self._noted(options, f"`{control.name}`")
         return solver
 

@@ -60,7 +60,7 @@ def find_breaks(backend: Backend, function: Rows, grid: Sample, sought: Sought, 
     """
     xp, n = backend.xp, grid.x.shape[1]
     cells = Cells(Sample(*(each[:, :-1] for each in grid)), Sample(*(each[:, 1:] for each in grid)))
-    suspects = backend.positions(_suspect(backend, cells, sought))
+    suspects = _suspects(backend, cells, sought)
     if not suspects.shape[0]:
         return None
     if suspects.shape[0] > (most := sought.most * grid.x.shape[0]):
@@ -125,6 +125,17 @@ def _bend(backend: Backend, cells: Cells) -> FloatArray:
     xp, (left, right) = backend.xp, cells
     bend = (left.slope - right.slope) / xp.maximum(xp.abs(left.slope), xp.abs(right.slope))
     return xp.where(xp.isfinite(bend + left.value + right.value), bend, 0.0)
+
+
+def _suspects(backend: Backend, cells: Cells, sought: Sought) -> IndexArray:
+    """Their flat positions."""
+    if not sought.only_jumps:
+        return backend.positions(_suspect(backend, cells, sought))
+    # A jump makes the change across a cell differ from what either slope gives, which a few passes can test.
+    xp, (left, right) = backend.xp, cells
+    gentle = xp.minimum(left.slope, right.slope) * (right.x - left.x)
+    odd = backend.positions(~(xp.abs(right.value - left.value - gentle) <= sought.jumps * gentle))
+    return backend.gather(odd, backend.positions(_suspect(backend, cells.at(backend, odd), sought)))
 
 
 def _suspect(backend: Backend, cells: Cells, sought: Sought) -> BoolArray:

@@ -22,6 +22,8 @@ class Sample(NamedTuple):
 
 def sample(backend: Backend, x: FloatArray, value: FloatArray, slope: FloatArray) -> Sample:
     """With NaN counted as infeasible, and as no slope."""
+    if backend.sparing and backend.all_finite(value) and backend.all_finite(slope) and value.shape == slope.shape:
+        return Sample(backend.expand(x, slope.shape), value, slope)
     xp, feasible = backend.xp, value > -math.inf
     slope = xp.where(feasible & ~xp.isnan(slope), slope, 0.0)
     return Sample(backend.expand(x, slope.shape), xp.where(feasible, value, -math.inf), slope)
@@ -38,6 +40,11 @@ class Cells(NamedTuple):
 
     def taken(self, backend: Backend, flat: IndexArray) -> Cells:
         return Cells(self.left.taken(backend, flat), self.right.taken(backend, flat))
+
+    def at(self, backend: Backend, flat: IndexArray) -> Cells:
+        """The same as `taken` for cells of shape (rows, n), which may be views that flattening would copy."""
+        row, column = flat // self.left.x.shape[1], flat % self.left.x.shape[1]
+        return Cells(*(Sample(*(each[row, column] for each in side)) for side in self))
 
     def replaced(self, backend: Backend, places: IndexArray, others: Cells) -> Cells:
         """The 1-D cells with `others` at `places`. It may overwrite these."""

@@ -106,11 +106,11 @@ def expectation(backend: Backend, probabilities: FloatArray, x: FloatArray) -> F
     if x.ndim < probabilities.ndim or x.shape[0] == 1:
         return x if x.ndim < probabilities.ndim else x[0, ...]
     xp, shape = backend.xp, joint_shape(probabilities, x)[1:]
-    if backend.all_finite(x):
-        if x.shape[1:] == shape and x.ndim == probabilities.ndim and math.prod(probabilities.shape[1:]) > 64:
-            # Each point has its own probabilities, so there is no matrix product to be had.
-            return backend.weighted_sum(probabilities, x)
-        return contract(backend, probabilities, x, shape)
+    # Where each point has its own probabilities, there is no matrix product to be had.
+    apart = x.shape[1:] == shape and x.ndim == probabilities.ndim and math.prod(probabilities.shape[1:]) > 64
+    mean = backend.weighted_sum(probabilities, x) if apart else contract(backend, probabilities, x, shape)
+    if backend.all_finite(mean):
+        return mean
     mean = contract(backend, probabilities, xp.where(xp.isfinite(x), x, 0.0), shape)
     possible = backend.as_real(probabilities > 0)
     for special, mask in ((math.inf, x == math.inf), (-math.inf, x == -math.inf), (math.nan, xp.isnan(x))):

@@ -6,6 +6,7 @@ terms are worked out when they are first needed, so a derivative that nobody app
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,12 +14,16 @@ from typing import NamedTuple
 
 from ddsl_xp.backends import Backend, FloatArray, IndexArray, Shape, Shaped, joint_shape
 
+MOST_FOLDED = 1_000_000
+"""Up to so many points, the weights of a sum go into its look-ups, which spares a pass."""
+
 
 @dataclass(eq=False)
 class Source:
     """An array of changes that is held in memory when an operator is applied.
 
-    With no `definition` it is an input. With `weights`, it is the definition's weighted sum over leading axes.
+    With no `definition` it is an input. Otherwise it is the definition, times any `weights`, summed over the leading
+    axes that its shape lacks.
     """
 
     shape: Shape
@@ -111,12 +116,16 @@ class Differential:
         def terms() -> list[Term]:
             if not self.terms:
                 return []
-            whole = self._whole
-            inner = whole.source if whole and whole.weight is None else self.held(self.shape)
-            shape = joint_shape(inner, weights)
+            own = self.shape
+            shape = joint_shape(self, weights)
             if len(shape) <= ndim:
-                return [Term(weights, inner)]
-            return [Term(None, Source(shape[len(shape) - ndim :], Differential.of(self.backend, inner), weights))]
+                return (self * weights).terms
+            kept = shape[len(shape) - ndim :]
+            if math.prod(shape) == math.prod(own) <= MOST_FOLDED and all(x.positions is not None for x in self.terms):
+                return [Term(None, Source(kept, self * weights))]
+            whole = self._whole
+            inner = whole.source if whole and whole.weight is None else self.held(own)
+            return [Term(None, Source(kept, Differential.of(self.backend, inner), weights))]
 
         return Differential(self.backend, terms)
 

@@ -11,6 +11,7 @@ Linear = Callable[[FloatArray], FloatArray]
 
 FEWEST_VECTORS, MOST_VECTORS, MOST_ELEMENTS = 20, 120, 2**24
 """Of a basis. A long one converges in fewer products, if there is room for it."""
+LONG = 5000
 
 
 def gmres(
@@ -27,6 +28,7 @@ def gmres(
     It stops at the share `reduction`, after about `most` products, or when a restart gains nothing. It must be
     `flexible` if the preconditioner is itself an iteration, and so not quite linear.
     """
+    precondition = _twice(product, precondition) if right.shape[0] > LONG and not flexible else precondition
     solution, residual, first = right * 0, right, _norm(right)
     size, count, room = first, 0, min(max(MOST_ELEMENTS // right.shape[0], FEWEST_VECTORS), MOST_VECTORS)
     while size > reduction * first and count < most:
@@ -41,6 +43,16 @@ def gmres(
         if not size < 0.99 * before:
             break
     return solution, size / first if first else 0.0
+
+
+def _twice(product: Linear, precondition: Linear) -> Linear:
+    """Two rounds of a preconditioner. They halve the basis, whose upkeep costs more than products of long vectors."""
+
+    def both(right: FloatArray) -> FloatArray:
+        first = precondition(right)
+        return first + precondition(right - product(first))
+
+    return both
 
 
 def _norm(x: FloatArray) -> float:

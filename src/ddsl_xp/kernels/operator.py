@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ddsl_xp.backends import Backend, FloatArray, IndexArray, Shape, joint_shape
 from ddsl_xp.kernels.differential import Source, Term
 from ddsl_xp.kernels.linear_maps import Lookup, Reweighting
@@ -122,6 +124,11 @@ class _Rows(NamedTuple):
     columns: IndexArray
     weights: FloatArray
 
+    def summed_to(self, backend: Backend, shape: Shape) -> _Rows:
+        """With the rows that differ only along leading axes, before `shape`, as one."""
+        size = math.prod(shape)
+        return _Rows(backend.reshape(self.columns, (-1, size)), backend.reshape(self.weights, (-1, size)))
+
     def entries(self, backend: Backend) -> tuple[IndexArray, IndexArray, FloatArray]:
         rows = backend.flat(backend.arange(self.columns.shape[1]), self.columns.shape)
         return rows, backend.flat(self.columns), backend.finite_or_zero(backend.flat(self.weights))
@@ -136,9 +143,15 @@ def _positions(backend: Backend, shape: Shape) -> IndexArray:
 
 
 def _stacked(backend: Backend, terms: Sequence[Term], shape: Shape) -> _Rows:
-    """Terms of one source, as a matrix with a row for each element of `shape`."""
+    """Terms of one source, as a matrix with a row for each element of `shape`. Any axes before those are summed."""
     columns = [_positions(backend, x.source.shape) if x.positions is None else x.positions for x in terms]
-    return _Rows(backend.as_rows(columns, shape), backend.as_rows([_weight(backend, x) for x in terms], shape))
+    weights = [_weight(backend, x) for x in terms]
+    whole = _with_summed_axes(terms, shape)
+    return _Rows(backend.as_rows(columns, whole), backend.as_rows(weights, whole)).summed_to(backend, shape)
+
+
+def _with_summed_axes(terms: Sequence[Term], shape: Shape) -> Shape:
+    return np.broadcast_shapes(joint_shape(*(part for term in terms for part in term.parts())), shape)
 
 
 def sweeps(
@@ -181,7 +194,8 @@ class _Approximation:
             if source is self._start:
                 parts.append(_stacked(backend, own, target.shape))
             elif (inner := self.of(source)) is not None:
-                parts += [self._through(inner, term, target.shape) for term in own]
+                whole = _with_summed_axes(own, target.shape)
+                parts += [self._through(inner, term, whole).summed_to(backend, target.shape) for term in own]
         if len(parts) <= 1:
             return parts[0] if parts else None
         return _Rows(*(backend.xp.concat(each) for each in zip(*parts, strict=True)))
@@ -200,10 +214,9 @@ class _Approximation:
         inner = _stacked(backend, [Term(None, source)], source.shape) if source is self._start else self.of(source)
         if inner is None:
             return None
-        whole, size = joint_shape(source, weights), math.prod(shape)
+        whole = joint_shape(source, weights)
         if math.prod(whole) == math.prod(source.shape) and math.prod(inner.columns.shape) <= MOST_ENTRIES:
-            columns, entries = self._through(inner, Term(weights, source), whole)
-            return _Rows(backend.reshape(columns, (-1, size)), backend.reshape(entries, (-1, size)))
+            return self._through(inner, Term(weights, source), whole).summed_to(backend, shape)
         summed = len(whole) - len(shape)
         kept = ((1,) * len(whole) + tuple(weights.shape))[len(weights.shape) + summed :]
         outcomes = backend.reshape(backend.expand(weights, (*whole[:summed], *kept)), (-1, *kept))

@@ -17,6 +17,8 @@ class PowerLaws(NamedTuple):
 
     places: IndexArray
     """For each cell of the spline: its place in the other arrays, or -1 if it has none."""
+    in_column: BoolArray
+    """Whether any row has one in its cell at each position."""
     level: FloatArray
     rise: FloatArray
     power: FloatArray
@@ -44,6 +46,8 @@ class Located(NamedTuple):
     width: FloatArray
     along: FloatArray
     """Outside [0, 1] beyond the knots."""
+    column: IndexArray
+    """The cell's position in its row."""
 
 
 def rational_spline(
@@ -134,7 +138,8 @@ def _power_laws(backend: Backend, knots: FloatArray, values: FloatArray, slopes:
     power = backend.clip(xp.where(xp.abs(power) < backend.eps, backend.eps, power), -30.0, 1.0)
     places = xp.full((x.shape[0],), -1, dtype=xp.int64, device=backend.device)
     places = backend.put(places, cell, backend.arange(cell.shape[0]))
-    return PowerLaws(places, level, near * reach, power, 2 * backend.as_real(on_left) - 1, at_end)
+    in_column = xp.any(backend.reshape(places, values.shape) >= 0, axis=0)
+    return PowerLaws(places, in_column, level, near * reach, power, 2 * backend.as_real(on_left) - 1, at_end)
 
 
 def _is_singular(backend: Backend, rise: FloatArray, near: FloatArray, far: FloatArray) -> BoolArray:
@@ -149,16 +154,19 @@ def locate(backend: Backend, spline: RationalSpline, row: IndexArray, x: FloatAr
     cell = backend.locate(knots, knots.first[0] if shared else row, x)
     start = backend.gather(knots.points, cell)
     width = backend.gather(knots.points[1:], cell) - start
-    return Located(row * spline.size + cell if shared else cell, width, (x - start) / width)
+    return Located(
+        row * spline.size + cell if shared else cell, width, (x - start) / width, cell if shared else cell % spline.size
+    )
 
 
 def value_and_slope(backend: Backend, spline: RationalSpline, at: Located) -> tuple[FloatArray, FloatArray]:
-    xp, (node, width, along) = backend.xp, at
-    share = xp.where(along >= 0, xp.where(along <= 1, along, 1.0), 0.0)
+    xp, (node, width, along, _) = backend.xp, at
+    beyond = backend.any(~((along >= 0) & (along <= 1)))
+    share = xp.where(along >= 0, xp.where(along <= 1, along, 1.0), 0.0) if beyond else along
     value, slope = backend.rational(spline.cells, node, share, width)
-    if spline.laws is not None:
-        value, slope = _with_power_laws(backend, spline.laws, Located(node, width, share), value, slope)
-    if backend.any(along != share):
+    if spline.laws is not None and backend.any(backend.gather(spline.laws.in_column, at.column)):
+        value, slope = _with_power_laws(backend, spline.laws, at._replace(along=share), value, slope)
+    if beyond:
         value, slope = _extrapolated(backend, spline, at, share, value, slope)
     return value, slope
 
@@ -172,7 +180,7 @@ def _with_power_laws(
     if not points.shape[0]:
         return value, slope
     law = gather(law, points)
-    level, rise, power, direction, at_end = (gather(each, law) for each in laws[1:])
+    level, rise, power, direction, at_end = (gather(each, law) for each in laws[2:])
     share, width = (gather(backend.flat(each, shape), points) for each in (at.along, at.width))
     u = xp.where(direction > 0, share, 1 - share)
     logarithm = backend.log(xp.where(u > 0, u, backend.margin))

@@ -18,7 +18,7 @@ class Sensitivity(NamedTuple):
 
 def sensitivities(backend: Backend, spline: RationalSpline, at: Located) -> tuple[Sensitivity, Sensitivity]:
     """Those of the spline's value and of its slope. The power of a law is held, and `at_kinks` gives the rest."""
-    xp, gather, (node, width, along) = backend.xp, backend.gather, at
+    xp, gather, (node, width, along, _) = backend.xp, backend.gather, at
     share = xp.where(along >= 0, xp.where(along <= 1, along, 1.0), 0.0)
     mix, before, after = (
         gather(spline.cells.mix, node),
@@ -65,8 +65,8 @@ def sensitivities(backend: Backend, spline: RationalSpline, at: Located) -> tupl
         (1 - ahead, ahead), ((high_before + of_left * high) * width, (of_right * high - high_after) * width)
     )
     slope = Sensitivity((-rise, rise), (steep_before + of_left * steep, of_right * steep - steep_after))
-    if spline.laws is not None:
-        value, slope = _sensitivities_of_laws(backend, spline, Located(node, width, share), value, slope)
+    if spline.laws is not None and backend.any(gather(spline.laws.in_column, at.column)):
+        value, slope = _sensitivities_of_laws(backend, spline, at._replace(along=share), value, slope)
     if backend.any(along != share):
         value, slope = _sensitivities_beyond(backend, at, share, left, right, value, slope)
     return value, slope
@@ -74,7 +74,7 @@ def sensitivities(backend: Backend, spline: RationalSpline, at: Located) -> tupl
 
 def at_kinks(backend: Backend, spline: RationalSpline, at: Located) -> list[tuple[IndexArray, FloatArray, FloatArray]]:
     """Nodes whose slopes set the sharpness of a kink, each with its effect on the spline's value and on its slope."""
-    xp, gather, (node, width, share) = backend.xp, backend.gather, at
+    xp, gather, (node, width, share, _) = backend.xp, backend.gather, at
     if spline.cells.sharpness is None or not backend.any(
         sharp := (gather(spline.cells.sharpness, node) > 0) & (share > 0) & (share < 1)
     ):
@@ -104,7 +104,7 @@ def _sensitivities_of_laws(
     """A power law is fitted to the value and the slope at its regular end, and to a singular end that is finite."""
     assert spline.laws is not None
     xp, law = backend.xp, backend.gather(spline.laws.places, at.node)
-    _, _, power, direction, at_end = (backend.gather(each, xp.maximum(law, 0)) for each in spline.laws[1:])
+    _, _, power, direction, at_end = (backend.gather(each, xp.maximum(law, 0)) for each in spline.laws[2:])
     u = xp.where(direction > 0, at.along, 1 - at.along)
     growth, reach = xp.where(u > 0, u, backend.margin) ** power, direction * at.width
     anchored = backend.as_real((at_end > -math.inf) & ((power > 0.1) | (u <= 0)))

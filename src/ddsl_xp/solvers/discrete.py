@@ -13,11 +13,12 @@ from typing_extensions import override
 from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray, joint_shape
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.grids import Axis, TensorGrid
-from ddsl_xp.evaluation.points import depth
+from ddsl_xp.evaluation.points import depth, picked
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Interval, Stage
 from ddsl_xp.solvers.base import FEASIBLE, Decision, Households, Names, PeriodView, Solver
+from ddsl_xp.solvers.ranking import FEWEST_POINTS, leaders, sample_places
 
 
 def logit(scope: Scope, values: FloatArray, scale: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -160,9 +161,12 @@ class DiscreteChoice(Solver):
 class FiniteChoice(DiscreteChoice):
     """A control in a finite set. All options are ranked at once, and only the winner is differentiated."""
 
-    def __init__(self, stage: Stage, control: str, members: str, child: Solver) -> None:
+    def __init__(self, stage: Stage, control: str, members: str, child: Solver, narrow: bool) -> None:
         super().__init__(stage, control)
         self.members, self.child = members, child
+        self._continuous = {v.symbol.name for v in stage.states.values() if isinstance(v.space, Interval)}
+        self._narrow = narrow
+        """Whether an option may be open in only a narrow range of a state."""
 
     @override
     def given(self, option: int) -> Solver:
@@ -181,6 +185,46 @@ class FiniteChoice(DiscreteChoice):
     def evaluate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
         if not self.is_hard(period.scope):
             return self._expected(period, points, wrt)
+        if (name := self._grid_variable(period, points)) is not None:
+            return self._along_grid(period, points, wrt, name)
+        return self._ranked(period, points, wrt)
+
+    def _grid_variable(self, period: PeriodView, points: Points) -> str | None:
+        """The one continuous state that rises along the last axis, if ranking at a few of its points will do."""
+        along = [name for name, x in points.items() if x.ndim and x.shape[-1] > 1]
+        if len(along) != 1 or along[0] not in self._continuous or not self._can_sample(period) or period.diagnosing:
+            return None
+        x = points[along[0]]
+        return None if x.shape[-1] < FEWEST_POINTS or period.scope.backend.any(x[..., 1:] < x[..., :-1]) else along[0]
+
+    def _can_sample(self, period: PeriodView) -> bool:
+        """A written kink or jump, or a narrow range, could let an option win between two samples unseen."""
+        scope, regularity = period.scope, period.regularity
+        hidden = regularity.kinks or regularity.jumps or self._narrow or not self._continuous
+        return scope.backend.sparing and not hidden and scope.set(self.members).shape[0] > 3 and self.is_hard(scope)
+
+    def _along_grid(self, period: PeriodView, points: Points, wrt: Names, name: str) -> list[FloatArray]:
+        """Values the option that leads nearby, and ranks all of them only where another might beat it."""
+        backend, x, shape = period.scope.backend, points[name], joint_shape(*points.values())
+        with backend.gradients(False):
+            sampled = backend.xp.take(x, sample_places(backend, x.shape[-1]), axis=-1)
+            values = self.options(period, {**points, name: sampled})[0]
+            option, bar = leaders(backend, x, backend.expand(values, (*values.shape[:-1], sampled.shape[-1])))
+        results = self.child.evaluate(period, {**points, self.control: option}, wrt)
+        shape = joint_shape(bar, *results)
+        doubtful = backend.positions(backend.expand(~(results[0] > bar), shape))
+        if not doubtful.shape[0]:
+            return results
+        found = self._ranked(period, picked(backend, points, shape, doubtful), wrt)
+        pairs = zip(results, found, strict=True)
+        return [
+            backend.reshape(
+                backend.put(backend.flat(old, shape) * 1, doubtful, backend.flat(new, doubtful.shape)), shape
+            )
+            for old, new in pairs
+        ]
+
+    def _ranked(self, period: PeriodView, points: Points, wrt: Names) -> list[FloatArray]:
         value, option = self._best(period, points)
         if not wrt and not period.scope.tracking:
             return [value]
@@ -223,7 +267,8 @@ class FiniteChoice(DiscreteChoice):
 
     @override
     def fan_out(self, period: PeriodView) -> int:
-        return period.scope.set(self.members).shape[0] * self.child.fan_out(period)
+        options = period.scope.set(self.members).shape[0]
+        return (max(options // 3, 2) if self._can_sample(period) else options) * self.child.fan_out(period)
 
 
 class BranchChoice(DiscreteChoice):

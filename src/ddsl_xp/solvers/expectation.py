@@ -135,7 +135,7 @@ class Expectation(Solver):
             known[successor.value.name] = value
             for name in wanted:
                 part = [x for x, source in zip(slopes, onward.sources, strict=True) if source == name]
-                known[f"d{name}{successor.value}"] = sum(part[1:], part[0]) if part else scope.backend.asarray(0.0)
+                known[f"d{name}{successor.value.name}"] = sum(part[1:], part[0]) if part else scope.backend.asarray(0.0)
             if not self._linear:
                 outside = [*outside, value == -math.inf]
             ruled_out += outside if probabilities is None else [mask & (probabilities[i] > 0) for mask in outside]
@@ -168,7 +168,7 @@ class Expectation(Solver):
             )
             for name in wanted:
                 part = [x for x, source in zip(slopes, onward.sources, strict=True) if source == name]
-                changes[f"d{name}{successor.value}"] = Differential.total(backend, part)
+                changes[f"d{name}{successor.value.name}"] = Differential.total(backend, part)
         rates = list(zip(partials.pairs, partials.formula(scope, known), strict=True))
         for name in (symbol.name for symbol in chain.expressions):
             parts = [changes[of] * backend.asarray(rate) for (own, of), rate in rates if own == name]
@@ -180,7 +180,7 @@ class Expectation(Solver):
     def _partial_derivatives(self, chain: _Chain) -> _Partials:
         names = set(chain.means)
         for successor, wanted in zip(self.successors, chain.wanted, strict=True):
-            names |= {successor.value.name, *(f"d{name}{successor.value}" for name in wanted)}
+            names |= {successor.value.name, *(f"d{name}{successor.value.name}" for name in wanted)}
         rates = {
             (own.name, symbol.name): derivative(expression, symbol)
             for own, expression in chain.expressions.items()
@@ -214,7 +214,7 @@ class Expectation(Solver):
                     rate = derivative(expression, successor.value) * derivative(
                         successor.transition.continuous[name], symbol
                     )
-                    result += weighted(rate, sp.Symbol(f"d{name}{successor.value}"))
+                    result += weighted(rate, sp.Symbol(f"d{name}{successor.value.name}"))
             return result
 
         def safe(expression: sp.Expr) -> sp.Expr:

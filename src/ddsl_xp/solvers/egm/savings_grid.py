@@ -8,14 +8,14 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from ddsl_xp.backends import Array, FloatArray, IndexArray, joint_shape
-from ddsl_xp.calculus.algebra import derivative, jumps
+from ddsl_xp.calculus.algebra import derivative, jumps, variables_in
 from ddsl_xp.calculus.budget import SAVINGS, Budget
 from ddsl_xp.errors import ModelError, warn
 from ddsl_xp.evaluation.bounds import Bounds, within
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.grids import Axis, TensorGrid
 from ddsl_xp.evaluation.points import refuse_nan, taken, with_shocks
-from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.kernels.breaks import Breaks, Sought, find_breaks, with_breaks
 from ddsl_xp.kernels.cells import Sample, sample
 from ddsl_xp.model.structure import Stage
@@ -50,6 +50,9 @@ class SavingsGrid:
         self.bounds = Bounds(budget.savings_conditions, SAVINGS, finite)
         self._ages = bool(future.shocks) or any(end.has(PERIOD) for end in self.bounds.ends)
         slopes = {axis.name: derivative(self.bounds.ends[0], axis.variable.symbol) for axis in layout.continuous}
+        given = [shock.given.symbol for shock in future.shocks if shock.given]
+        self._needed = {MEMBER, *(symbol.name for symbol in variables_in(*budget.future.expressions(), *given))}
+        """The variables on which the continuation value depends. Those of the reward alone are not among them."""
         self._shocked = any(each.has(*budget.future.shocks) for each in self.bounds.ends)
         self._slopes = {name: Formula([x], finite) for name, x in slopes.items() if x != 0 and not self._shocked}
 
@@ -135,8 +138,10 @@ class SavingsGrid:
         """The nodes moved into the feasible savings, where they end at a limit, and the value with its derivatives."""
         backend, xp = period.scope.backend, period.scope.backend.xp
 
+        needed = {name: x for name, x in mesh.items() if name in self._needed}
+
         def at(savings: FloatArray, wrt: Names = wrt) -> list[FloatArray]:
-            return period.evaluate(self.future, {**mesh, SAVINGS.name: savings}, wrt)
+            return period.evaluate(self.future, {**needed, SAVINGS.name: savings}, wrt)
 
         columns = at(nodes)
         if backend.all_finite(columns[0]) and backend.all_finite(columns[1]):

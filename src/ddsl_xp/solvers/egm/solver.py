@@ -37,7 +37,7 @@ from ddsl_xp.solvers.egm.derivative import LookUpChange
 from ddsl_xp.solvers.egm.joint import JointUtility
 from ddsl_xp.solvers.egm.savings_grid import SavingsGrid
 from ddsl_xp.solvers.egm.step import endogenous_grid_in_blocks
-from ddsl_xp.solvers.egm.table import PolicyTable, Rows, spending_cap
+from ddsl_xp.solvers.egm.table import Policy, PolicyTable, Rows, spending_cap
 from ddsl_xp.solvers.egm.utility import Utility
 from ddsl_xp.solvers.expectation import Expectation
 from ddsl_xp.solvers.extrapolation import grid_watcher
@@ -152,12 +152,11 @@ class Egm(GridSolver[Continuation, PolicyTable]):
         scope, table = period.scope, period.table(self)
         corners, resources = self._corners(period, points)
         known: dict[str, Array] = dict(points)
-        if not self._across:
-            row, x = corners[0].row, resources[0]
-            known[_VALUE.name] = table.value(row, x)
-            if wrt:
-                segment, x, _, spending = table.policy(row, x)
-                known[_MARGINAL.name] = table.marginal(row, segment, x, spending)
+        if not self._across and not wrt:
+            known[_VALUE.name] = table.value(corners[0].row, resources[0])
+        elif not self._across:
+            known[_VALUE.name], (segment, x, _, spending) = table.value_and_policy(corners[0].row, resources[0])
+            known[_MARGINAL.name] = table.marginal(corners[0].row, segment, x, spending)
         else:
             at_corners = [self._at_corner(period, points, *each) for each in zip(corners, resources, strict=True)]
             known.update({name: blend(scope, corners, (x[name] for x in at_corners)) for name in at_corners[0]})
@@ -202,7 +201,7 @@ class Egm(GridSolver[Continuation, PolicyTable]):
     def _at_corner(self, period: PeriodView, points: Points, corner: Corner, resources: FloatArray) -> dict[str, Array]:
         """A row's value, its marginal value, and its slopes across rows at a fixed distance above the limit."""
         scope, backend, table, stored = period.scope, period.scope.backend, period.table(self), period.stored(self)
-        segment, x, _, spending = table.policy(corner.row, resources)
+        value, (segment, x, _, spending) = table.value_and_policy(corner.row, resources)
         marginal = table.marginal(corner.row, segment, x, spending)
         start, end = backend.gather(table.resources, segment), backend.gather(table.resources, segment + 1)
         along = backend.clip((x - start) / backend.xp.where(end > start, end - start, 1.0), 0.0, 1.0)
@@ -221,7 +220,7 @@ class Egm(GridSolver[Continuation, PolicyTable]):
             shift = self.grid.floor_slope(scope, points, name)
             if shift is not None:
                 slopes[name] = slopes[name] + shift * between(stored.marginal)
-        value = carried(scope, corner, table.value(corner.row, resources), slopes)
+        value = carried(scope, corner, value, slopes)
         return {_VALUE.name: value, _MARGINAL.name: marginal, **{f"d{name}": x for name, x in slopes.items()}}
 
     # The derivative
@@ -287,7 +286,7 @@ class Egm(GridSolver[Continuation, PolicyTable]):
             terms = self.utility.prepare(scope, points)
             savings, spending = self._between_rows(period, points, terms, corners, policies)
             feasible = blend(scope, corners, (backend.as_real(~each) for each in enough)) == 0
-            constrained = blend(scope, corners, (backend.as_real(p[0] % table.width == 0) for p in policies)) > 0.5
+            constrained = blend(scope, corners, (backend.as_real(p.segment % table.width == 0) for p in policies)) > 0.5
         if households and (nudge := households.nudge(lambda: self._spending(period, points, spending))) is not None:
             savings, spending = savings - nudge, spending + nudge
         chosen = {SAVINGS.name: savings, **self.utility.controls(scope, terms, spending)}
@@ -303,14 +302,15 @@ class Egm(GridSolver[Continuation, PolicyTable]):
         )
 
     def _between_rows(
-        self, period: PeriodView, points: Points, terms: Points, corners: list[Corner], policies: list[tuple]
+        self, period: PeriodView, points: Points, terms: Points, corners: list[Corner], policies: list[Policy]
     ) -> tuple[FloatArray, FloatArray]:
         """Savings and spending between rows. Where the rows are on two sides of a jump, one side's is taken."""
         scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
-        savings, spending = (blend(scope, corners, (policy[i] for policy in policies)) for i in (2, 3))
+        savings = blend(scope, corners, (policy.savings for policy in policies))
+        spending = blend(scope, corners, (policy.spending for policy in policies))
         if period.regularity.is_smooth:
             return savings, spending
-        shape, shifts = joint_shape(savings, spending), [policy[3] - spending for policy in policies]
+        shape, shifts = joint_shape(savings, spending), [policy.spending - spending for policy in policies]
         shifts = xp.stack([backend.full(shape, 0.0), *(backend.expand(each, shape) for each in shifts)])
         with backend.gradients(False):
             (future,) = period.evaluate(self.future, {**self._passive(points), SAVINGS.name: savings - shifts})

@@ -60,6 +60,14 @@ class Curves(NamedTuple):
     scales: FloatArray
 
 
+class Policy(NamedTuple):
+    segment: IndexArray
+    resources: FloatArray
+    """Those asked for, raised to the lowest that are feasible."""
+    savings: FloatArray
+    spending: FloatArray
+
+
 @dataclass(eq=False)
 class PolicyTable:
     scope: Scope
@@ -101,29 +109,37 @@ class PolicyTable:
 
     def value(self, row: IndexArray, resources: FloatArray) -> FloatArray:
         """The value at any resources: -inf below the lowest."""
+        return self._with_curves(*self.scope.backend.spline(self.spline, self.savings, row, resources, False))
+
+    def value_and_policy(self, row: IndexArray, resources: FloatArray) -> tuple[FloatArray, Policy]:
         backend = self.scope.backend
-        value, curved, segment, x = backend.spline(self.spline, row, resources)
-        return self._with_curves(value, curved, segment, x)
+        value, curved, segment, x, savings = backend.spline(self.spline, self.savings, row, resources, True)
+        at, saved = (backend.gather(backend.flat(each), curved) for each in (x, savings))
+        value = self._with_curves(value, curved, backend.gather(backend.flat(segment), curved), at, saved)
+        return value, Policy(segment, x, savings, self._spending(row, x, savings))
 
     def height(self, segment: IndexArray, x: FloatArray) -> FloatArray:
         """The value along given segments, which are 1-D as `x` is."""
         backend = self.scope.backend
         value = backend.cubic(self.resources, self.values, self.marginals, segment, x)
         curved = backend.positions(backend.gather(self.curves.places, segment) >= 0)
-        return self._with_curves(value, curved, backend.gather(segment, curved), backend.gather(x, curved))
+        if not curved.shape[0]:
+            return value
+        segment, x = backend.gather(segment, curved), backend.gather(x, curved)
+        return self._with_curves(value, curved, segment, x, backend.linear(self.resources, self.savings, segment, x))
 
-    def _with_curves(self, value: FloatArray, curved: IndexArray, segment: IndexArray, x: FloatArray) -> FloatArray:
-        """The cubic's values, replaced at the flat positions `curved`."""
+    def _with_curves(
+        self, value: FloatArray, curved: IndexArray, segment: IndexArray, x: FloatArray, savings: FloatArray
+    ) -> FloatArray:
+        """The cubic's values, replaced at the flat positions `curved`, to which the other arrays belong."""
         if not curved.shape[0]:
             return value
         backend, row = self.scope.backend, segment // self.width
-        spending = self._spending(row, x, backend.linear(self.resources, self.savings, segment, x))
-        utility = self.rows.utility.value(self.scope, self.terms(row), spending)
+        utility = self.rows.utility.value(self.scope, self.terms(row), self._spending(row, x, savings))
         curve = backend.gather(self.curves.places, segment)
-        exact = backend.gather(self.curves.offsets, curve) + backend.multiply(
-            backend.gather(self.curves.scales, curve), utility
-        )
-        return backend.xp.reshape(backend.put(backend.flat(value), curved, exact), value.shape)
+        scaled = backend.multiply(backend.gather(self.curves.scales, curve), utility)
+        exact = backend.gather(self.curves.offsets, curve) + scaled
+        return backend.reshape(backend.put(backend.flat(value), curved, exact), value.shape)
 
     def terms(self, row: IndexArray) -> Points:
         return RowTerms(self.scope.backend, self.rows.terms, row)
@@ -132,13 +148,12 @@ class PolicyTable:
         backend = self.scope.backend
         return backend.at_least(x - savings, backend.gather(self.rows.least, row))
 
-    def policy(self, row: IndexArray, resources: FloatArray) -> tuple[IndexArray, FloatArray, FloatArray, FloatArray]:
-        """The segment, the resources raised to the lowest feasible, the savings and the spending."""
+    def policy(self, row: IndexArray, resources: FloatArray) -> Policy:
         backend = self.scope.backend
         x = backend.at_least(resources, backend.gather(self.lowest, row))
         segment = self.envelope.find(backend, row, x)
         savings = backend.linear(self.resources, self.savings, segment, x)
-        return segment, x, savings, self._spending(row, x, savings)
+        return Policy(segment, x, savings, self._spending(row, x, savings))
 
     def marginal(self, row: IndexArray, segment: IndexArray, x: FloatArray, spending: FloatArray) -> FloatArray:
         backend = self.scope.backend

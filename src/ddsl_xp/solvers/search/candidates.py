@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
-from ddsl_xp.backends import BoolArray, FloatArray
+from ddsl_xp.backends import BoolArray, FloatArray, Shape
 from ddsl_xp.calculus.algebra import derivative, line_in, variables_in
 from ddsl_xp.calculus.intervals import interval
 from ddsl_xp.calculus.region import Region
@@ -117,6 +117,21 @@ class Candidates:
         A bound or a threshold has none. Its neighbours lose a tie with it. Any other level has a slope, so it
         must be clearly better than a root of the slope to win.
         """
+        if smooth or not scope.backend.sparing:
+            return self._levels_to_try(scope, points, levels, count, smooth)
+        # A table's nodes have the same range in every period, so their levels are sorted once.
+        backend, ends = scope.backend, scope.backend.xp.stack([levels.low, levels.high, *levels.pins])
+        recent: dict[Shape, Any] = scope.keep((self, count), dict)
+        known, found = recent.get(ends.shape, (None, None))
+        if known is None or backend.any(known != ends):
+            found = self._levels_to_try(scope, points, levels, count, smooth)
+            recent.clear()
+            recent[ends.shape] = ends, found
+        return found
+
+    def _levels_to_try(
+        self, scope: Scope, points: Points, levels: Range, count: int, smooth: bool
+    ) -> tuple[FloatArray, FloatArray]:
         backend, xp, (low, high) = scope.backend, scope.backend.xp, self.ends(scope, levels)
         inner_low, inner_high = self._inside(scope, levels)
         ordinary, tie = math.sqrt(backend.eps), 16 * backend.eps
