@@ -65,5 +65,7 @@ def asv(session):
 @nox.session
 def peers(session):
     """Prints the table of docs/performance.md."""
-    session.install("-e", ".[fast]", "econ-ark", "sequence-jacobian", "upper-envelope", "dcegm", "consav", "EconModel")
+    session.install(
+        TORCH, "-e", ".[fast]", "econ-ark", "sequence-jacobian", "upper-envelope", "dcegm", "consav", "EconModel"
+    )
     session.run("python", "-m", "benchmarks.peers", *session.posargs)

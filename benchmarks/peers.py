@@ -1,13 +1,14 @@
 """Times ddsl-xp against other solvers, once both are seen to give the same answer: `python -m benchmarks.peers`.
 
-Each time is the best of three warm runs. The housing row needs a script with `solve(Pi, z)`, given as an argument.
+Each time is the best of three warm runs. Arguments name the comparisons to make; the default is all.
 """
 
-import runpy
 import subprocess
 import sys
 import time
 import warnings
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -38,13 +39,35 @@ def relative(a, b):
     return float(np.max(np.abs(np.asarray(a) / np.asarray(b) - 1)))
 
 
-def housing(script):
-    model, hand_written = dx.load("housing_owner"), runpy.run_path(script)["solve"]
-    theirs, (_, _, assets, value) = timed(lambda: hand_written(model.parameters["Pi"], model.parameters["z_vals"]))
-    for name, options in (("", {}), (", portable", {"compiled": False})):
-        ours, solution = timed(lambda options=options: dx.solve(model, **options))
-        found = solution.value("housing_choice", "arrival")(b=assets[:500], H=0.0, y_pre=24)
-        row(f"housing_owner{name}", "hand-written NumPy", theirs, ours, relative(found, value[0, 24, :500]), 1e-3)
+def housing():
+    from .by_hand import housing_numba, housing_numpy
+
+    savings = (80 * np.linspace(0, 1, 1000) ** 2)[:600]
+    races = [
+        ("housing_owner", "", "Numba", {}),
+        ("housing_renting_49", "", "Numba", {}),
+        ("housing_owner", ", without Numba", "NumPy", {"compiled": False}),
+        ("housing_owner", ", on torch", "NumPy", {"backend": "torch"}),
+    ]
+    for name, how, peer, options in races:
+        model, renting = dx.load(name), "renting" in name
+        inputs = model.parameters["Pi"], model.parameters["z_vals"]
+        stage, state = ("tenure_choice", "a") if renting else ("housing_choice", "b")
+        by_hand = partial(housing_numba.solve, renting=renting) if peer == "Numba" else housing_numpy.solve
+        theirs, solved = timed(partial(by_hand, *inputs))
+        ours, solution = timed(partial(dx.solve, model, **options))
+        found = solution.value(stage, "arrival")(**{state: savings}, H=0.0, y_pre=24)
+        row(name + how, f"hand-written {peer}", theirs, ours, relative(found, solved[-1][0, 24, :600]), 3e-4)
+
+
+def firm():
+    from .by_hand import firm_numpy
+
+    model, capital = dx.load(Path(firm_numpy.__file__).with_name("firm.yaml")), [10, 35, 80]
+    theirs, (grid, value) = timed(lambda: firm_numpy.solve(model.parameters["Pi"], model.parameters["A"]))
+    ours, found = timed(lambda: dx.solve(model).value("firm")(k=capital, z=2))
+    gap = relative(found, np.interp(capital, grid, value[2]))
+    row("irreversible investment, 5 × 200", "hand-written NumPy", theirs, ours, gap, 1e-3)
 
 
 def envelope():
@@ -97,22 +120,51 @@ def portfolio():
         RiskyAvg=mean, RiskyStd=mean * np.sqrt(np.exp(0.15**2) - 1), RiskyCount=7, TranShkStd=[0.1], UnempPrb=0
     )
     certain = dict(PermShkStd=[0.0], PermShkCount=1, PermGroFac=[1.0], LivPrb=[1.0], Rfree=[1.02])
-    agent = PortfolioConsumerType(cycles=29, CRRA=5.0, DiscFac=0.96, aXtraCount=200, aXtraMax=150, **risks, **certain)
-    model, cash = dx.load("portfolio").with_parameters(n=200, mu_theta=-0.005), np.linspace(2, 30, 30)
+    agent = PortfolioConsumerType(cycles=29, CRRA=5.0, DiscFac=0.96, aXtraCount=400, aXtraMax=150, **risks, **certain)
+    model, cash = dx.load("portfolio").with_parameters(n=400, mu_theta=-0.005), np.linspace(2, 30, 30)
     (theirs, _), (ours, solution) = timed(agent.solve), timed(lambda: dx.solve(model))
     gap = relative(solution.policy("consumption", "c")(m=cash), agent.solution[0].cFuncAdj(cash))
-    row("portfolio, 30 periods, n = 200", "HARK", theirs, ours, gap, 2e-2)
+    row("portfolio, 30 periods, 400 points", "HARK", theirs, ours, gap, 2e-2)
+
+
+def spaced(top, n, power):
+    return top * np.linspace(0, 1, n) ** power
+
+
+def steady_states(work, block, inputs, model, assets, limit=1e-3):
+    theirs, steady = timed(lambda: block.steady_state(inputs))
+    ours, found = timed(lambda: dx.stationary(dx.solve(model)).mean("household", assets))
+    row(work, "sequence-jacobian", theirs, ours, relative(found, steady["A"]), limit)
+
+
+def hours():
+    from sequence_jacobian.hetblocks.hh_labor import hh
+
+    model = dx.load("labour_supply").with_parameters(n=1000, n_e=7, chi=4.0, beta=0.97)
+    inputs = dict(Pi=model.parameters["Pi"], we=model.parameters["e_vals"], T=np.zeros(7), a_grid=spaced(60, 1000, 2))
+    inputs |= dict(r=0.02, beta=0.97, eis=0.5, frisch=0.5, vphi=4.0)
+    steady_states("labour_supply, 7 × 1,000", hh, inputs, model, "a")
+
+
+def two_assets():
+    from sequence_jacobian.hetblocks.hh_twoasset import hh
+
+    model = dx.load("two_assets")
+    income, tops = model.parameters["e_vals"], (model.settings["b_max"], model.settings["a_max"])
+    inputs = dict(Pi=model.parameters["Pi"], z_grid=income, e_grid=income, k_grid=spaced(1, 50, 2)[::-1].copy())
+    inputs |= dict(b_grid=spaced(tops[0], 50, 2), a_grid=spaced(tops[1], 70, 2))
+    inputs |= dict(beta=0.94, eis=0.5, rb=0.02, ra=0.05, chi0=0.25, chi1=1.0, chi2=2)
+    steady_states("two_assets, 3 × 50 × 70", hh, inputs, model, "a_next", 2e-2)
 
 
 def incomplete_markets():
-    from sequence_jacobian.hetblocks.hh_sim import hh_extended
+    from sequence_jacobian.hetblocks.hh_sim import hh, hh_extended
 
-    for n in (1000, 10_000):
-        model = dx.load("incomplete_markets").with_settings(n=n)
-        theirs, steady = timed(lambda n=n: hh_extended.steady_state({**HOUSEHOLD, "n_a": n}))
-        ours, population = timed(lambda model=model: dx.stationary(dx.solve(model)))
-        gap = relative(population.mean("household", "a"), steady["A"])
-        row(f"incomplete_markets, n = {n:,}", "sequence-jacobian", theirs, ours, gap, 1e-3)
+    model = dx.load("incomplete_markets")
+    for label, n, beta, top in (("", 1000, 0.98, 200), ("", 10_000, 0.98, 200), (", β = 0.995", 1000, 0.995, 2000)):
+        ours = model.with_parameters(n=n, beta=beta, a_max=top)
+        inputs = dict(Pi=ours.parameters["Pi"], y=ours.parameters["e_vals"], r=0.0025, beta=beta, eis=1.0)
+        steady_states(f"incomplete_markets, 7 × {n:,}{label}", hh, inputs | dict(a_grid=spaced(top, n, 3)), ours, "a")
 
     programs = (
         "from sequence_jacobian.hetblocks.hh_sim import hh_extended as h\n"
@@ -122,7 +174,7 @@ def incomplete_markets():
     (theirs, a), (ours, b) = (
         timed(lambda x=x: float(subprocess.check_output([sys.executable, "-c", x]))) for x in programs
     )
-    row("the same, n = 1,000, as a new process", "sequence-jacobian", theirs, ours, relative(a, b), 1e-3)
+    row("incomplete_markets, as a new process", "sequence-jacobian", theirs, ours, relative(a, b), 1e-3)
 
     steady, solution = hh_extended.steady_state({**HOUSEHOLD, "n_a": 500}), dx.solve(model.with_settings(n=500))
     population, outputs = dx.stationary(solution), [("household", "a"), ("household", "c")]
@@ -179,7 +231,7 @@ def retirement():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print("| Work | Peer | Peer, s | ddsl-xp, s | Ratio | Gap |\n|---|---|---|---|---|---|")
-    for script in sys.argv[1:]:
-        housing(script)
-    for comparison in (envelope, buffer_stock, portfolio, incomplete_markets, retirement):
-        comparison()
+    comparisons = incomplete_markets, hours, two_assets, buffer_stock, firm, housing, portfolio, envelope, retirement
+    for comparison in comparisons:
+        if comparison.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            comparison()

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from pathlib import Path
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .reference import egm_points, retirement_value
 
 SMALL = bool(os.environ.get("DDSL_XP_SMALL"))
 BACKENDS = {
-    "numpy": {"backend": "numpy"},
+    "numpy": {"backend": "numpy", "compiled": True},
     "portable": {"backend": "numpy", "compiled": False},
     "torch": {"backend": "torch"},
     "cupy": {"backend": "cupy"},
@@ -57,7 +58,7 @@ class Kernels(Benchmark):
 
 
 class Solves(Benchmark):
-    models = ["housing_owner", "housing_renting", "buffer_stock", "incomplete_markets", "retirement", "portfolio"]
+    models = ["housing_owner", "housing_renting_49", "buffer_stock", "incomplete_markets", "retirement", "portfolio"]
     params = [models[:1] if SMALL else models, list(BACKENDS), sizes(100, 1000)]
     param_names = ["model", "backend", "n"]
 
@@ -115,6 +116,41 @@ class Populations(Benchmark):
 
     def peakmem_panel(self, _, n):
         dx.simulate(self.solution, OWNER, 100 * n)
+
+
+class InfiniteHorizons(Benchmark):
+    """A solve, with the stationary population where the model has assets."""
+
+    cases = {
+        "steady": ("incomplete_markets", {}),
+        "steady_fine": ("incomplete_markets", {"n": 10_000}),
+        "steady_patient": ("incomplete_markets", {"beta": 0.995, "a_max": 2000}),
+        "hours": ("labour_supply", {"n": 1000, "n_e": 7}),
+        "two_assets": ("two_assets", {}),
+        "buffer_stock": ("buffer_stock", {}),
+        "firm": (Path(__file__).parent / "by_hand/firm.yaml", {}),
+    }
+    params, param_names = [list(cases)[: 1 if SMALL else None], ["numpy", "portable"]], ["case", "backend"]
+
+    def setup(self, case, backend):
+        source, changes = self.cases[case]
+        self.model, self.options = dx.load(source).with_parameters(**changes), options(backend)
+        self.time_solve(case, backend)
+
+    def time_solve(self, case, _):
+        solution = dx.solve(self.model, **self.options)
+        if case not in ("buffer_stock", "firm"):
+            dx.stationary(solution)
+
+    peakmem_solve = time_solve
+
+    def track_backward_steps(self, *_):
+        return dx.solve(self.model, **self.options).convergence.iterations
+
+
+class NewProcess(Benchmark):
+    def timeraw_solve(self):
+        return "import ddsl_xp as dx; dx.stationary(dx.solve(dx.load('incomplete_markets')))"
 
 
 class Macro(Benchmark):

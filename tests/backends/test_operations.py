@@ -93,3 +93,12 @@ def test_operations_that_only_move_numbers_are_exact(backend, size):
 @pytest.mark.parametrize("name", dx.bundled_models())
 def test_every_bundled_model_agrees_with_portable_numpy(on_backend, name):
     close(fingerprint(small(name), **on_backend), fingerprint(small(name), compiled=False), 1e-6, 1e-7)
+
+
+@pytest.mark.parametrize("exponent", [-1.77, 0.3, -0.565, 7.3])
+def test_compiled_powers_equal_the_librarys(exponent):
+    x = np.concatenate(
+        [[0, -1, np.inf, np.nan, 1e-310, 1e305, 1], np.exp(np.random.default_rng(0).normal(0, 15, 2000))]
+    )
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(get_backend(compiled=True).power(x, np.float64(exponent)), x**exponent, 2e-15)

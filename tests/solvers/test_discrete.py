@@ -5,7 +5,7 @@ import pytest
 from writing import CASH, best_of, close, stage, write
 
 import ddsl_xp as dx
-from ddsl_xp.backends import to_host
+from ddsl_xp.backends import get_backend, to_host
 
 
 def test_hark_1273_negative_consumption_is_infeasible(tmp_path, solve):
@@ -62,3 +62,12 @@ def test_an_option_is_shut_by_minus_infinity(tmp_path, solve):
     groups = {"prestate": {"k": "{0, 1}"}, "states": {"k": "{0, 1}"}, "poststates": {"a": "{0, 1}"}}
     home = stage("max_d(where(d > k, -inf, 1 + d) + 0.9*V[>])", "", "a = k", controls={"d": "{0, 1}"}, **groups)
     close(solve(write(tmp_path, home, grids={})).value("home")(k=[0, 1]), [1.9, 3.8], 1e-12)
+
+
+@pytest.mark.parametrize("changes", [{}, {"phi": 0.0, "gamma": 4.0}, {"phi": 0.2, "n_H": 11}])
+def test_ranking_at_a_sample_finds_what_ranking_everywhere_does(monkeypatch, changes):
+    model = dx.load("housing_renting").with_parameters(n=400, T=6, **changes)
+    states = {"a": np.linspace(0.01, 30, 500)[:, None], "H": 0.0, "y_pre": [0, 1, 2]}
+    sampled = dx.solve(model, compiled=True, verify=False).value("tenure_choice", "arrival")(**states)
+    monkeypatch.setattr(get_backend(compiled=True), "sparing", False)
+    close(sampled, dx.solve(model, compiled=True, verify=False).value("tenure_choice", "arrival")(**states), 1e-12)

@@ -125,3 +125,15 @@ def test_exponential_utility_in_any_units(tmp_path, solve, units):
     home, numbers = stage("max_c{-exp(-alpha*c)/alpha + beta*V[>]}"), {"alpha": 2 / units, "y": units}
     solution = solve(write(tmp_path, home, numbers, grids=grids))
     close(solution.policy("home", "c")(m=3 * units), units * (4.09 - np.log(0.96 * 1.03) / 2) / 2.03, 1e-9)
+
+
+@pytest.mark.parametrize("units", [1e-3, 1, 1e5])
+def test_a_tabulated_inverse_solves_the_euler_equation(tmp_path, solve, units):
+    home = stage("max_c{-S/c - S^3/c^3/3 + beta*V[>]}")
+    grids = {"a": {"min": 0, "max": 20 * units, "n": 50, "power": 3}}
+    solution = solve(write(tmp_path, home, {"S": units, "y": units}, horizon=1, terminal="-S/(k + S)", grids=grids))
+    assert "numerically" in solution.methods["home"]
+    savings = 20 * np.linspace(0, 1, 50)[1:] ** 3
+    marginal = 0.96 / (savings + 1) ** 2
+    spending = np.sqrt(2 / (np.sqrt(1 + 4 * marginal) - 1))
+    close(solution.policy("home", "c")(m=units * (savings + spending)), units * spending, 1e-10)

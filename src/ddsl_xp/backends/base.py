@@ -119,9 +119,6 @@ class Backend:
     def log(self, x: FloatArray) -> FloatArray:
         return self.xp.log(x)
 
-    def exp(self, x: FloatArray) -> FloatArray:
-        return self.xp.exp(x)
-
     def erf(self, x: FloatArray) -> FloatArray:
         """By the series of all-positive terms, which is accurate wherever erf differs from ±1."""
         x = self.clip(x, -6.0, 6.0)

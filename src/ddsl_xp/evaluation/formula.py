@@ -41,7 +41,7 @@ _OPERATIONS: dict[object, Callable[..., Array]] = {
     sp.Pow: lambda backend, a, b: backend.power(a, b),
     sp.log: lambda backend, x: backend.log(x),
     sp.erf: lambda backend, x: backend.erf(x),
-    sp.exp: lambda backend, x: backend.exp(x),
+    sp.exp: lambda backend, x: backend.xp.exp(x),
     sp.sin: lambda backend, x: backend.xp.sin(x),
     sp.cos: lambda backend, x: backend.xp.cos(x),
     sp.tanh: lambda backend, x: backend.xp.tanh(x),

@@ -10,7 +10,7 @@ from typing import TypeAlias
 from ddsl_xp.backends import FloatArray, Shape
 from ddsl_xp.induction.unknowns import Unknowns, joined, pieces
 from ddsl_xp.kernels.differential import Differential, Source
-from ddsl_xp.kernels.krylov import Linear, gmres
+from ddsl_xp.kernels.krylov import gmres
 from ddsl_xp.kernels.operator import Operator, Wiring, sweeps
 from ddsl_xp.solvers.base import GridSolver, Role
 
@@ -87,8 +87,10 @@ class StepDerivative:
     def between(self, inputs: Group, outputs: Group) -> Operator:
         return self.operator(inputs, [self.outputs[i] for i in outputs])
 
-    def solver(self, group: Group, damping: float = 1.0, transposed: bool = False) -> LinearSystem:
-        """Of `x = b + damping * J x` within a group."""
+    def solver(
+        self, group: Group, damping: float = 1.0, transposed: bool = False
+    ) -> Callable[[FloatArray, float], FloatArray]:
+        """Takes `b`, and the share of it that may be left, to the `x = b + damping * J x` within a group."""
         backend, operator, blocks = self.backend, self.between(group, group), [self.before.blocks[i] for i in group]
         apply = operator.transposed if transposed else operator
         each = [
@@ -97,12 +99,14 @@ class StepDerivative:
         ]
 
         def precondition(b: FloatArray) -> FloatArray:
+            if len(each) == 1 and each[0]:
+                return each[0](b)
             return joined(backend, [f(x) if f else x for f, x in zip(each, pieces(b, blocks), strict=True)])
 
         def product(x: FloatArray) -> FloatArray:
             return x - (apply(x) if damping == 1 else damping * apply(x))
 
-        return LinearSystem(self, product, each[0] if len(each) == 1 and each[0] else precondition)
+        return lambda b, reduction: gmres(backend, product, precondition, b, reduction, MOST_PRODUCTS)[0]
 
     @cached_property
     def discount(self) -> float:
@@ -121,12 +125,3 @@ class StepDerivative:
                 return max(left, 0.0) ** (1 / steps)
             change = level * joined(backend, [blocks[i].weight for i in group])
         return 1.0
-
-
-class LinearSystem:
-    def __init__(self, derivative: StepDerivative, product: Linear, precondition: Linear) -> None:
-        self._backend, self._product, self._precondition = derivative.backend, product, precondition
-
-    def __call__(self, right: FloatArray, reduction: float) -> tuple[FloatArray, float]:
-        """The solution, and the share of the residual that is left."""
-        return gmres(self._backend, self._product, self._precondition, right, reduction, MOST_PRODUCTS)

@@ -123,7 +123,7 @@ def _transposed_inverse(period: Period) -> tuple[Linear, FloatArray]:
     def inverse(b: FloatArray) -> FloatArray:
         parts = dict(enumerate(pieces(b, before.blocks)))
         if system is not None:
-            solved, _ = system(joined(backend, [parts[i] for i in group]), 1e-3)
+            solved = system(joined(backend, [parts[i] for i in group]), 1e-3)
             parts.update(zip(group, pieces(solved, [before.blocks[i] for i in group]), strict=True))
         return joined(backend, [*parts.values()])
 

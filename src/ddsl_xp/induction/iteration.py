@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable
 
 from ddsl_xp.backends import BoolArray
@@ -27,7 +28,8 @@ ASTRAY = 1e-3
 """The error above which a stall is put down to Newton's method itself."""
 FAR = 0.1
 """The error above which the last policy is no guide to the next."""
-AMPLIFICATION, MOST_AMPLIFICATION = 10.0, 1e4
+AMPLIFICATION, MOST_AMPLIFICATION, RECENT = 10.0, 1e4, 5
+"""The ratio of distance to error that is assumed at first, the most that is believed, and the steps that tell it."""
 MAX_MENDS = 4
 """Each holds more of the slopes that keep flipping, and the last holds them all."""
 SETTLING_STEPS, MAX_REGRIDDINGS = 20, 6
@@ -61,8 +63,10 @@ class Iteration:
         """That from which the last of Newton's steps was made."""
         self._held: dict[int, BoolArray] = {}
         self._blocks = Blocks()
-        self._amplification = AMPLIFICATION
-        """The greatest ratio seen between a distance to the fixed point and the residual there."""
+        self._ratios = deque([AMPLIFICATION], RECENT)
+        """Of the length of each recent step of Newton's to that of its residual."""
+        self._slowness = 1.0
+        """The same ratio for an error that is only discounted away, once it is known."""
         self._count = self._mends = self._regriddings = 0
         self._patience = PATIENCE
         self._leapt = False
@@ -144,9 +148,13 @@ class Iteration:
             self.point, self._fallback, self._held, regridded = after.period.followed_by(None), None, {}, True
             self._regriddings += self._count > SETTLING_STEPS
 
+    @property
+    def _amplification(self) -> float:
+        return max(self._slowness, *self._ratios)
+
     def _distance(self, residual: Residual, error: float) -> float:
         """A small step proves little when the contraction is slow, so the error is scaled up by its slowness."""
-        self._amplification = max(self._amplification, 1 / (1 - self._discount(self._linearised or residual)))
+        self._slowness = 1 / (1 - self._discount(self._linearised or residual))
         distance = 2 * error * self._amplification
         return min(distance, self._tolerance) if error <= 4 * self._eps else distance
 
@@ -172,7 +180,7 @@ class Iteration:
         if horizon.periods > 1:
             self._leapt, self._linearised = True, residual if self._blocks.with_values else None
             self._fallback, self.point = self.point, residual.newton_step(groups, horizon.damping, target)
-            self._amplification = max(self._amplification, min(residual.amplification, MOST_AMPLIFICATION))
+            self._ratios.append(min(residual.amplification, MOST_AMPLIFICATION))
         return True
 
     def _retreat(self) -> bool:

@@ -123,7 +123,7 @@ class Residual:
             if size > target / 10:
                 slopes = any(self.after.blocks[i].role is Role.SLOPE for i in group)
                 loosest = LOOSEST_WITH_SLOPES if slopes else LOOSEST_SOLVE
-                move, _ = derivative.solver(group, damping)(right, min(wanted / size, loosest))
+                move = derivative.solver(group, damping)(right, min(wanted / size, loosest))
                 self.amplification = max(self.amplification, float(xp.max(xp.abs(move))) / size)
             moves.update(zip(group, pieces(move, [self.after.blocks[i] for i in group]), strict=True))
         return self._moved(moves)

@@ -98,7 +98,9 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
 
     @override
     def tabulate(self, period: PeriodView) -> GridValues:
-        stored = self.on_same_nodes(period)
+        return self._with_new_breaks(period, self.on_same_nodes(period))
+
+    def _with_new_breaks(self, period: PeriodView, stored: GridValues) -> GridValues:
         found = self._find_breaks(period, stored) if self._main else None
         return stored if Breaks.same(period.scope.backend, stored.breaks, found) else self._on_grid(period, found)
 

@@ -178,7 +178,7 @@ class Utility:
             return self._root(scope, terms, marginal, low, high)
         if "inverse" not in kinds.tables:
             kinds.tables["inverse"] = self._tabulated_inverse(scope, kinds, cap)
-        spending = low + backend.exp(kinds.tables["inverse"](terms[KIND], backend.log(marginal)))
+        spending = low + xp.exp(kinds.tables["inverse"](terms[KIND], backend.log(marginal)))
         if backend.all_finite(spending):
             return spending
         missing, some = not_finite(backend, terms, spending)
@@ -219,7 +219,7 @@ class Utility:
             return first + (last - first) * backend.asarray(shares)
 
         def polished(x: FloatArray, wanted: FloatArray) -> FloatArray:
-            spending = backend.exp(x)
+            spending = xp.exp(x)
             marginal = self.marginal(scope, terms, low + spending)
             return x - (backend.log(marginal) - wanted) * marginal / (
                 self.curvature(scope, terms, low + spending) * spending
@@ -228,9 +228,7 @@ class Utility:
         def table(values: FloatArray) -> Tabulated:
             return Tabulated(backend, first[:, 0], (last - first)[:, 0] / (values.shape[1] - 1), values)
 
-        short = table(
-            backend.log(self._root(scope, terms, backend.exp(targets(np.linspace(0, 1, 128))), low, high) - low)
-        )
+        short = table(backend.log(self._root(scope, terms, xp.exp(targets(np.linspace(0, 1, 128))), low, high) - low))
         size = max(min(MOST_TABULATED // kinds.number, 4096), 256)
         nodes, middles = targets(np.linspace(0, 1, size)), targets((np.arange(size) + 0.5) / (size - 1))
         values = polished(polished(short(kind, nodes), nodes), nodes)

@@ -132,6 +132,25 @@ class Maximum(Solver):
             return found._replace(control=self._with_gradient(period, points, found))
         return found
 
+    def has_one_peak(self, period: PeriodView, points: Points, count: int) -> bool:
+        """Whether, at each of the 1-D points, the scan is feasible on one stretch and never rises after falling."""
+        scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
+        if self._thorough or self._hidden_jumps:
+            return False
+        with backend.gradients(False), ignoring_grids():
+            levels = self.candidates.range(scope, points, count)
+            x, _ = self.candidates.scan(scope, points, levels, self.scan_points(period), True)
+            _, value, slope = sample(backend, x, *self.objective(period, {**points, self.name: x}, (self.name,)))
+        feasible = value > -math.inf
+        ended = (
+            xp.cumulative_sum(backend.as_index((slope[:-1, :] < 0) | (feasible[:-1, :] & ~feasible[1:, :])), axis=0) > 0
+        )
+        rising = (slope[1:, :] > 0) | (feasible[1:, :] & ~feasible[:-1, :])
+        # A value that falls between two rising slopes, or the reverse, has a peak in between.
+        change, noise = value[1:, :] - value[:-1, :], math.sqrt(backend.eps) * xp.abs(value[1:, :])
+        contrary = (xp.minimum(change * slope[1:, :], change * slope[:-1, :]) < 0) & (slope[1:, :] * slope[:-1, :] > 0)
+        return not backend.any((ended & rising) | (contrary & (xp.abs(change) > noise)))
+
     def _near(
         self, period: PeriodView, points: Points, levels: Range, objective: Objective, guess: FloatArray
     ) -> tuple[FloatArray, FloatArray, BoolArray]:

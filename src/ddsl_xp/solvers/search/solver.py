@@ -20,6 +20,8 @@ from ddsl_xp.solvers.base import DOUBTFUL, Households, Names, PeriodView
 from ddsl_xp.solvers.interpolated import GridValues, InterpolatedValue, NodeValues
 from ddsl_xp.solvers.search.maximum import GUESS, Maximum
 
+SAMPLED, FEWEST_NODES = 7, 200
+
 
 class Search(InterpolatedValue):
     """The Bellman operator on a grid, with the shape-preserving interpolation of Cai and Judd (2012).
@@ -44,12 +46,31 @@ class Search(InterpolatedValue):
         return NodeValues(value, slopes, control)
 
     @override
+    def tabulate(self, period: PeriodView) -> GridValues:
+        """Where a sample of the objectives each have one peak, the next period's policy leads straight to it."""
+        guess = self._last_policy(period)
+        if guess is None or math.prod(guess.shape) < FEWEST_NODES or not self._has_one_peak(period):
+            return super().tabulate(period)
+        return self._with_new_breaks(period, self._on_grid(period, None, {GUESS: guess}))
+
+    @override
     def from_last_policy(self, period: PeriodView) -> GridValues:
-        later = period.later(self)
-        if later is None or later.control is None or later.nodes is not None:
-            return self.tabulate(period)
-        guess = period.scope.backend.reshape(later.control, self.layout.shape(period.scope))
-        return self._on_grid(period, None, {GUESS: guess})
+        guess = self._last_policy(period)
+        return super().tabulate(period) if guess is None else self._on_grid(period, None, {GUESS: guess})
+
+    def _last_policy(self, period: PeriodView) -> FloatArray | None:
+        """The following period's outermost control, if the model is smooth and its nodes were the same."""
+        backend, later, shape = period.scope.backend, period.later(self), self.layout.shape(period.scope)
+        if later is None or later.control is None or later.nodes is not None or not period.regularity.is_smooth:
+            return None
+        fits = later.control.shape == (math.prod(shape),)
+        return backend.reshape(backend.detach(later.control), shape) if fits else None
+
+    def _has_one_peak(self, period: PeriodView) -> bool:
+        """At every `SAMPLED` node, and at others in each period."""
+        scope, backend, count = period.scope, period.scope.backend, math.prod(self.layout.shape(period.scope))
+        places = backend.xp.minimum(backend.arange(count // SAMPLED + 1) * SAMPLED + scope.t % SAMPLED, count - 1)
+        return self.maximum.has_one_peak(period, taken(backend, self.layout.flat_mesh(scope), places), places.shape[0])
 
     @override
     def explain_nan(self, period: PeriodView, points: Points, found: NodeValues) -> None:
