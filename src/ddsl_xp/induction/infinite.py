@@ -47,7 +47,7 @@ def _from_terminal(plan: Plan, scope: Scope, phase: Phase) -> Period:
     if plan.is_linear or any(scope.backend.any(x != 0) for x in values):
         return _before(last.period, scope, phase)
     # Zero can be a fixed point of a nonlinear aggregator, as it is of Epstein-Zin's, but it is not the value.
-    ones = [block.masked(block.array) * 0 + (block.role is Role.VALUE) for block in last.blocks]
+    ones = [block.masked(block.array) * 0 + float(block.role is Role.VALUE) for block in last.blocks]
     return _before(last.with_vector(joined(scope.backend, ones)), scope, phase)
 
 

@@ -107,7 +107,7 @@ class Egm(GridSolver[Continuation, PolicyTable]):
         """Marginal values near the limits of the precision have neighbours that overflowed or vanished."""
         backend = scope.backend
         least = backend.tiny ** (0.65 if backend.precision == "float32" else 0.98)
-        ends = backend.xp.concat([marginal[:, 1:3], marginal[:, -1:]], axis=1)
+        ends = backend.xp.concat([marginal[:, 1 : min(3, marginal.shape[1])], marginal[:, -1:]], axis=1)
         size = backend.xp.abs(marginal if backend.precision == "float32" else ends)
         if backend.any(((size > 0) & (size < least)) | ((size > 1 / least) & (size < math.inf))):
             raise ModelError(
