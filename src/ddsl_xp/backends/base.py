@@ -218,13 +218,18 @@ class Backend:
         self, knots: FloatArray, values: FloatArray, slopes: FloatArray, left: IndexArray, x: FloatArray
     ) -> FloatArray:
         """The cubic Hermite interpolant at `x` between the knots `left` and `left + 1`."""
+        return self._cubic_and_share(knots, values, slopes, left, x)[0]
+
+    def _cubic_and_share(
+        self, knots: FloatArray, values: FloatArray, slopes: FloatArray, left: IndexArray, x: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
         start, level, slope = self.gather(knots, left), self.gather(values, left), self.gather(slopes, left)
         width, along = self.gather(knots[1:], left) - start, x - start
         width = self.xp.where(width == 0, 1.0, width)
         share, secant = along / width, (self.gather(values[1:], left) - level) / width
         excess = secant - slope
         bend = (1 - share) * (excess - (self.gather(slopes[1:], left) - secant)) + excess
-        return level + along * (slope + share * bend)
+        return level + along * (slope + share * bend), share
 
     def linear(self, knots: FloatArray, values: FloatArray, left: IndexArray, x: FloatArray) -> FloatArray:
         """The line at `x` through the knots `left` and `left + 1`."""
@@ -248,12 +253,14 @@ class Backend:
         inside, within = x >= lowest, self.at_least(x, lowest)
         left = self.locate(spline.starts, row, within)
         left = left if spline.segments is None else self.gather(spline.segments, left)
-        value = self.cubic(spline.knots, spline.values, spline.slopes, left, within)
+        value, share = self._cubic_and_share(spline.knots, spline.values, spline.slopes, left, within)
         marked = self.positions((self.gather(spline.marks, left) >= 0) & inside)
         value, within = self.xp.where(inside, value, self.detach(x) - math.inf), self.expand(within, left.shape)
         if not every:
-            left, within = self.gather(self.flat(left), marked), self.gather(self.flat(within), marked)
-        return OnSpline(value, marked, left, within, self.linear(spline.knots, ordinates, left, within))
+            left = self.gather(self.flat(left), marked)
+            within, share = self.gather(self.flat(within), marked), self.gather(self.flat(share), marked)
+        level = self.gather(ordinates, left)
+        return OnSpline(value, marked, left, within, level + share * (self.gather(ordinates[1:], left) - level))
 
     def rational(
         self, cells: RationalCells, node: IndexArray, share: FloatArray, width: FloatArray

@@ -149,8 +149,8 @@ class NumpyBackend(KeyedSearch):
         return np.fmax(x, low)
 
     @override
-    def gather(self, source: SameArray, index: IndexArray) -> SameArray:
-        return source[index]
+    def gather(self, source: Native, index: IndexArray) -> Native:
+        return source.take(index, 0) if source.flags.c_contiguous else source[index]
 
     @override
     def positions(self, mask: Native) -> IndexArray:

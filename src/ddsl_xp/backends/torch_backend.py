@@ -176,6 +176,12 @@ class TorchBackend(KeyedSearch):
         return target.index_copy_(0, index, values)
 
     @override
+    def insert(self, target: Native, before: Native, values: Native) -> Native:
+        added = torch.zeros(target.shape[0] + before.shape[0], dtype=torch.bool, device=self.device)
+        added[before + self.arange(before.shape[0])] = True
+        return target.new_empty(added.shape).masked_scatter(added, values).masked_scatter(~added, target)
+
+    @override
     def scatter_add(self, index: IndexArray, values: FloatArray, size: int) -> FloatArray:
         return torch.index_add(self.full((size,), 0.0), 0, index, values)
 
@@ -256,13 +262,13 @@ class CompiledTorchBackend(TorchBackend):
 
     def __init__(self, device: Any, dtype: Any) -> None:
         super().__init__(device, dtype)
-        self._cubic = torch.compile(super().cubic, dynamic=True)
+        self._cubic = torch.compile(super()._cubic_and_share, dynamic=True)
         self._linear = torch.compile(super().linear, dynamic=True)
 
     @override
-    def cubic(
+    def _cubic_and_share(
         self, knots: FloatArray, values: FloatArray, slopes: FloatArray, left: IndexArray, x: FloatArray
-    ) -> FloatArray:
+    ) -> tuple[FloatArray, FloatArray]:
         return self._cubic(knots, values, slopes, left, x)
 
     @override

@@ -69,6 +69,8 @@ class Iteration:
         """The same ratio for an error that is only discounted away, once it is known."""
         self._count = self._mends = self._regriddings = 0
         self._patience = PATIENCE
+        self._grows = False
+        """Whether the values were growing without bound at the last stall."""
         self._leapt = False
         """Whether any step since the last stall has been Newton's."""
 
@@ -210,7 +212,10 @@ class Iteration:
             # Newton's method may be heading for a fixed point that repels, so plain steps must first come nearer.
             self._horizon.trusted = residual.error(range(len(residual.after.blocks))) / 5
             return
-        if stall.is_steady and not stall.is_slowing and distance > 1e-5:
+        grew, self._grows = self._grows, stall.is_steady and not stall.is_slowing and distance > 1e-5
+        if self._grows and not (grew or self.point.regularity.is_smooth):
+            return  # Part of a long cycle can look like growth, so it must be seen twice.
+        if self._grows:
             raise self._error(
                 "has no finite value: it changes by more with every further period. Households are too patient "
                 "for the return or the growth in the model, so that putting consumption off always pays"

@@ -208,7 +208,7 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
         regular = (tangents[0] >= rise) & (rise >= tangents[1])
         size = xp.abs(rise) / width * xp.maximum(xp.abs(knots[:, 1:]), self._main.grid(scope).span / 50)
         risk = xp.where(regular | (rise == 0) | (width <= 1e-6 * self._main.grid(scope).span), 0.0, bend / size)
-        worst = xp.argsort(-backend.flat(risk), stable=True)[:count]
+        worst = xp.argsort(-backend.flat(risk), stable=True)[: min(count, math.prod(risk.shape))]
         worst = backend.gather(worst, backend.positions(backend.gather(backend.flat(risk), worst) > 1e-3))
         middle = backend.gather(backend.flat(knots[:, :-1] + width / 2), worst)
         return {**taken(backend, self._rows.flat_mesh(scope), worst // (spline.size - 1)), self._main.name: middle}
