@@ -94,7 +94,13 @@ class Iteration:
             groups = self._blocks.groups(residual)
             error = max(map(residual.error, groups))
             advanced = self._advance(residual, groups, error, progress, 0.0)
-            if advanced and self._horizon.damping == 1 and error * residual.amplification <= self._tolerance:
+            # A smooth policy follows the slopes, so they must have settled too.
+            slopes = max(map(residual.size, groups)) if self.point.regularity.is_smooth else 0.0
+            if (
+                advanced
+                and self._horizon.damping == 1
+                and max(error * residual.amplification, slopes) <= self._tolerance
+            ):
                 return
         raise self._error("did not converge on a coarse grid")
 

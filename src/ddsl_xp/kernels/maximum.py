@@ -108,15 +108,14 @@ def climb(
     before, now = (Sample(*(x[i, :] for x in both)) for i in (0, 1))
     best, value, stationary, lost = start * 1, now.value * 1, start * 0, start * 0 + 1
     active = backend.arange(start.shape[0])
-    for _ in range(INTERPOLATION_STEPS):
+    for count in range(INTERPOLATION_STEPS):
         bend = (now.slope - before.slope) / (now.x - before.x)
         held = ((now.x <= low) & (now.slope < 0)) | ((now.x >= high) & (now.slope > 0))
         step = xp.where(held, 0.0, -now.slope / bend)
         sound = (now.value > -math.inf) & (held | (bend < 0))
-        # The error that a secant step leaves is about the product of the last two, over the scale of the function.
-        done = sound & (
-            xp.abs(step) * xp.minimum(1e3 * xp.abs(now.x - before.x) / (high - low), 1.0) <= 100 * tolerance
-        )
+        # Steps that shrink fast leave an error that is smaller again. A first step says nothing of that.
+        shrinking = xp.minimum(10 * xp.abs(step / (now.x - before.x)), 1.0) if count else 1.0
+        done = sound & (xp.abs(step) * shrinking <= 10 * tolerance)
         ahead = backend.clip(now.x + step, low, high)
         best, value = backend.put(best, active, ahead), backend.put(value, active, now.value)
         stationary = backend.put(stationary, active, backend.as_real((ahead > low) & (ahead < high)))

@@ -110,7 +110,13 @@ def _propensity_above_grid(
     steady = (run > 0) & (rise <= run) & ((rise > 0) | (spent < rows.cap) & (rise == 0))
     rise = xp.where(steady, rise, spent - rows.least[:, None])
     run = xp.where(steady, run, xp.maximum(last - start, scope.backend.tiny))
-    return xp.where((continuation.capped > 0) & (spent < rows.most[:, None]), 1.0, rise / run)
+    propensity = rise / run
+    if continuation.cross_slopes:
+        # Rows that come from interpolation can flatten in one cell, which would make saving far too attractive.
+        back = points.spending.shape[1] * 9 // 10 - 1
+        wider = (spent - points.spending[:, back : back + 1]) / (last - points.resources[:, back : back + 1])
+        propensity = xp.where((propensity < 0.7 * wider) & (wider <= 1), 0.7 * wider, propensity)
+    return xp.where((continuation.capped > 0) & (spent < rows.most[:, None]), 1.0, propensity)
 
 
 def _curved_segments(

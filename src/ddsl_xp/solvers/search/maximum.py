@@ -290,7 +290,10 @@ class Maximum(Solver):
         if not wrt:
             return self.child.differentiate(period, points)
         value, *slopes, gain = self.child.differentiate(period, points, (*wrt, self.name))
-        moves = self._policy_slopes(period, points, wrt)[1:]
+        _, lift, *moves = self._policy_slopes(period, points, wrt)
+        if period.regularity.is_smooth and isinstance(self.child, GridSolver) and self.child.layout.continuous:
+            # Across a table's rows the value's peak is not quite at the slope's root, so moving the root moves it.
+            value = value + gain * lift
         return [value, *(slope + gain * move for slope, move in zip(slopes, moves, strict=True))]
 
     def control_change(self, period: PeriodView, points: Points) -> Differential:
@@ -298,7 +301,7 @@ class Maximum(Solver):
         return self.child.differentiate(period, points, (self.name,))[1] * self._policy_slopes(period, points, ())[0]
 
     def _policy_slopes(self, period: PeriodView, points: Points, wrt: Names) -> list[FloatArray]:
-        """How the best control moves with a rise in the objective's slope, then with each variable of `wrt`.
+        """How the best control and its value move with a rise in the objective's slope; then the control with `wrt`.
 
         They come from the objective's slopes on either side of the control, so they hold at a kink too.
         """
@@ -313,14 +316,15 @@ class Maximum(Solver):
         room = xp.minimum(xp.minimum(control - levels.low, levels.high - control), 1e3 * xp.abs(control))
         step = xp.maximum(backend.eps**0.35 * room, 4 * self.candidates.step(scope, levels, control))
         sides = backend.clip(control + xp.stack([-step, step]), levels.low, levels.high)
-        _, *slopes, gain = self.objective(period, {**points, self.name: sides}, (*wrt, self.name))
+        value, *slopes, gain = self.objective(period, {**points, self.name: sides}, (*wrt, self.name))
         free = (gain[0, :] > 0) & (gain[1, :] < 0)
         fall = gain[0, :] - gain[1, :]
-        moves = [xp.where(free, (x[1, :] - x[0, :]) / fall, 0.0) for x in (sides, *slopes)]
+        moves = [xp.where(free, (x[1, :] - x[0, :]) / fall, 0.0) for x in (sides, value, *slopes)]
         if self._cliff_level is not None and wrt:
             along = self._moves_along_cliff(wrt)(scope, points)
-            moves[1:] = [xp.where(free, move, x) for move, x in zip(moves[1:], along, strict=True)]
-        pins = [[backend.asarray(0.0)] * len(levels.pins), *(self.candidates.moves(scope, points, wrt) if wrt else ())]
+            moves[2:] = [xp.where(free, move, x) for move, x in zip(moves[2:], along, strict=True)]
+        still = [backend.asarray(0.0)] * len(levels.pins)
+        pins = [still, still, *(self.candidates.moves(scope, points, wrt) if wrt else ())]
         for i, holds in self.candidates.pinned(scope, levels, control, gain[0, :] + gain[1, :]):
             moves = [xp.where(holds, pin[i], move) for move, pin in zip(moves, pins, strict=True)]
         return [backend.reshape(backend.finite_or_zero(move), shape) for move in moves]
