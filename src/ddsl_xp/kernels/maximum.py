@@ -102,8 +102,12 @@ def climb(
 
     The last result marks the functions for which that fails, because they are not concave on the way.
     """
-    xp, gather, tolerance = backend.xp, backend.gather, backend.margin * backend.xp.maximum(abs(low), abs(high))
-    nudge = math.sqrt(backend.margin) * (high - low)
+    xp, gather, tolerance = (
+        backend.xp,
+        backend.gather,
+        backend.margin * backend.xp.maximum(abs(start), (high - low) / 30),
+    )
+    nudge = tolerance / math.sqrt(backend.margin)
     both = objective(None, xp.stack([xp.where(start + nudge <= high, start + nudge, start - nudge), start]))
     before, now = (Sample(*(x[i, :] for x in both)) for i in (0, 1))
     best, value, stationary, lost = start * 1, now.value * 1, start * 0, start * 0 + 1

@@ -5,8 +5,6 @@ A lottery between the usual nodes would send some of those who bunch at a thresh
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ddsl_xp.backends import FloatArray, IndexArray
@@ -18,8 +16,6 @@ from ddsl_xp.kernels.cells import Sample, sample
 
 ROOM = 0.05
 """These nodes lie closer to a cliff than the households who bunch at it do."""
-PROBED_ROWS = 8
-"""Where only the opening of an option could make a cliff, so many rows are looked at before all of them are."""
 
 
 def entry_layout(period: Period, stage: str) -> TensorGrid:
@@ -37,25 +33,18 @@ def _cliffs(period: Period, stage: str, layout: TensorGrid, axis: Axis) -> np.nd
     """Both sides of each jump of the arrival value along one axis, in any row."""
     scope, backend, grid = period.scope, period.scope.backend, axis.grid(period.scope)
     others = TensorGrid(each for each in layout.axes if each is not axis)
-    count = math.prod(others.shape(scope))
+    rows, solver = others.flat_mesh(scope), period.entry(stage)
 
-    def in_rows(some: IndexArray) -> np.ndarray:
-        rows = taken(backend, others.flat_mesh(scope), some)
-
-        def arrival_value(row: IndexArray, x: FloatArray) -> Sample:
-            points, solver = {**taken(backend, rows, row), axis.name: x}, period.entry(stage)
-            width = solver.fan_out(period) * period.markov_states
-            return sample(
-                backend, x, *period.blockwise(lambda p: solver.evaluate(period, p, (axis.name,)), points, width)
-            )
-
-        nodes = backend.expand(grid.at(rows, backend.arange(grid.size)[:, None]), (grid.size, some.shape[0]))
-        on_grid = Sample(*map(backend.xp.matrix_transpose, arrival_value(backend.arange(some.shape[0]), nodes)))
-        found = find_breaks(backend, arrival_value, on_grid, Sought(jumps=period.regularity.smallest_jump), ROOM)
-        return np.zeros(0) if found is None else np.concatenate([backend.to_host(x) for x in found[1:]])
+    def arrival_value(row: IndexArray, x: FloatArray) -> Sample:
+        points, width = {**taken(backend, rows, row), axis.name: x}, solver.fan_out(period) * period.markov_states
+        return sample(backend, x, *period.blockwise(lambda p: solver.evaluate(period, p, (axis.name,)), points, width))
 
     period.prepare()
-    if not period.regularity.jumps and count > PROBED_ROWS:
-        if not in_rows(backend.indices(np.linspace(0, count - 1, PROBED_ROWS).astype(int))).size:
-            return np.zeros(0)
-    return np.setdiff1d(in_rows(backend.arange(count)), backend.to_host(grid.nodes))
+    mesh = others.mesh(scope, 1)
+    mesh[axis.name] = grid.at(mesh, backend.arange(grid.size))
+    shape = (*others.shape(scope), grid.size)
+    on_grid = sample(backend, mesh[axis.name], *period.evaluate(solver, mesh, (axis.name,)))
+    on_grid = Sample(*(backend.reshape(backend.expand(x, shape), (-1, grid.size)) for x in on_grid))
+    found = find_breaks(backend, arrival_value, on_grid, Sought(jumps=period.regularity.smallest_jump), ROOM)
+    sides = np.zeros(0) if found is None else np.concatenate([backend.to_host(x) for x in found[1:]])
+    return np.setdiff1d(sides, backend.to_host(grid.nodes))

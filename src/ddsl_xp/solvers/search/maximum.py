@@ -291,8 +291,10 @@ class Maximum(Solver):
             return self.child.differentiate(period, points)
         value, *slopes, gain = self.child.differentiate(period, points, (*wrt, self.name))
         _, lift, *moves = self._policy_slopes(period, points, wrt)
-        if period.regularity.is_smooth and isinstance(self.child, GridSolver) and self.child.layout.continuous:
+        across = isinstance(self.child, GridSolver) and bool(self.child.layout.continuous)
+        if across and period.regularity.is_smooth and period.scope.backend.precision == "float64":
             # Across a table's rows the value's peak is not quite at the slope's root, so moving the root moves it.
+            # In float32, rounding hides that.
             value = value + gain * lift
         return [value, *(slope + gain * move for slope, move in zip(slopes, moves, strict=True))]
 
