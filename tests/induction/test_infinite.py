@@ -79,3 +79,9 @@ def test_a_warm_start_may_come_from_other_grids(solve):
     cold, warm = solve(model), solve(model, start=solve(model.with_settings(n=200)))
     assert warm.convergence.iterations <= cold.convergence.iterations
     close(warm.value("household")(m=CASH, e=1), cold.value("household")(m=CASH, e=1), 2e-8)
+
+
+def test_two_assets_converge_in_float32():
+    model, states = dx.load("two_assets").with_settings(n=12), {"a": [0.1, 0.5], "b": 0.2, "e": 1}
+    exact, rough = (dx.solve(model, dtype=x, verify=False) for x in ("float64", "float32"))
+    close(rough.policy("household", "a_next")(**states), exact.policy("household", "a_next")(**states), 1e-2)

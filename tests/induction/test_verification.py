@@ -83,3 +83,12 @@ def test_the_command_line_verifies():
     assert passed.exit_code == 0 and "Verified at" in passed.output
     failed = CliRunner().invoke(main, ["check", "life_cycle", "--verify", "--set", "n=3"])
     assert failed.exit_code == 1 and "Verification failed" in failed.output
+
+
+def test_a_few_states_above_a_table_do_not_cost_egm_its_place(tmp_path):
+    (tmp_path / "model.yaml").write_text(
+        "base: portfolio\nsettings: {T: 12}\ngrids:\n"
+        "  a: {min: 0, max: 150, n: 200, power: 3}\n  m: {min: 0, max: 250, n: 500, power: 3}\n"
+    )
+    methods = dx.solve(dx.load(tmp_path)).methods["consumption"]
+    assert methods.startswith("EGM") and "refined" not in methods

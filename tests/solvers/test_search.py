@@ -98,3 +98,11 @@ def test_a_searched_policy_above_its_grid_is_searched_for(tmp_path, solve):
         for x in ("egm", "vfi")
     ]
     close(means[1][0].mean("home", "c"), means[0][0].mean("home", "c"), 1e-3)
+
+
+def test_a_smooth_objective_with_two_peaks_is_scanned_in_every_period(tmp_path, solve, monkeypatch):
+    home = stage("max_c{log(c) + 0.4*tanh(4*(c - 2)) + beta*V[>]}", controls={"c": "(0, m]"})
+    model, cash = write(tmp_path, home, horizon=5, methods={"home": "vfi"}), np.linspace(0.5, 12, 60)
+    guided = solve(model, verify=False).value("home")(m=cash)
+    monkeypatch.setattr("ddsl_xp.solvers.search.solver.FEWEST_NODES", np.inf)
+    close(guided, solve(model, verify=False).value("home")(m=cash), 1e-9)

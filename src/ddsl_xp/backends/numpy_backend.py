@@ -17,6 +17,7 @@ from typing_extensions import override
 
 from ddsl_xp.backends.arrays import FloatArray, IndexArray, Native, SameArray, Shape, Shaped
 from ddsl_xp.backends.base import Item, Result
+from ddsl_xp.backends.blas import one_blas_thread
 from ddsl_xp.backends.keyed_search import KeyedSearch
 
 _IN_WORKER = contextvars.ContextVar("in_worker", default=False)
@@ -34,13 +35,6 @@ def _cores() -> int:
 def _pool(workers: int, process: int) -> ThreadPoolExecutor:
     """One pool for each process, since threads do not survive a fork."""
     return ThreadPoolExecutor(workers, thread_name_prefix="ddsl-xp")
-
-
-@cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
 
 
 @cache
@@ -200,7 +194,7 @@ class NumpyBackend(KeyedSearch):
 
     @override
     def serial(self) -> AbstractContextManager:
-        return _blas().limit(limits=1)
+        return one_blas_thread()
 
     @override
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

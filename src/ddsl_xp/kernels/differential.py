@@ -51,6 +51,7 @@ class Term(NamedTuple):
 class Differential:
     def __init__(self, backend: Backend, terms: Callable[[], list[Term]] = list) -> None:
         self.backend, self._make = backend, terms
+        self._terms: list[Term] | None = None
 
     @staticmethod
     def of(backend: Backend, source: Source) -> Differential:
@@ -65,9 +66,11 @@ class Differential:
     def total(backend: Backend, parts: Iterable[Differential]) -> Differential:
         return Differential(backend, lambda: [term for part in parts for term in part.terms])
 
-    @cached_property
+    @property
     def terms(self) -> list[Term]:
-        return self._make()
+        if self._terms is None:
+            self._terms, self._make = self._make(), list  # What made them can now be freed.
+        return self._terms
 
     @property
     def shape(self) -> Shape:
@@ -77,12 +80,10 @@ class Differential:
         return Differential.total(self.backend, (self, other))
 
     def __mul__(self, factor: FloatArray) -> Differential:
-        return Differential(
-            self.backend,
-            lambda: [
-                term._replace(weight=factor if term.weight is None else term.weight * factor) for term in self.terms
-            ],
-        )
+        def terms() -> list[Term]:
+            return [Term(factor if x is None else x * factor, source, at) for x, source, at in self.terms]
+
+        return Differential(self.backend, terms)
 
     def held(self, shape: Shape, kind: Hashable = None) -> Source:
         """As an array of this shape, to which it broadcasts."""

@@ -25,7 +25,7 @@ class LookUpChange:
         self._values, self._marginals, *cross = changes
         self._cross = dict(zip(stored.cross_slopes, cross, strict=True))
         backend, n = self.backend, table.width - 2
-        self._segment, self._x, self._savings, self._spending = table.policy(row, x)
+        self._segment, self._x, _, self._spending = table.policy(row, x)
         # The constrained region and the extrapolation depend on the first cell and on the last.
         column = self._segment - row * table.width
         cell = backend.clip(column - 1, 0, n - 2)
