@@ -96,11 +96,10 @@ class Iteration:
             advanced = self._advance(residual, groups, error, progress, 0.0)
             # A smooth policy follows the slopes, so they must have settled too.
             slopes = max(map(residual.size, groups)) if self.point.regularity.is_smooth else 0.0
-            if (
-                advanced
-                and self._horizon.damping == 1
-                and max(error * residual.amplification, slopes) <= self._tolerance
-            ):
+            # A search with kinks moves each of them only a little in a step, so its first few are better made here.
+            kinked = self._searches and not self.point.regularity.is_smooth and self._count < PATIENCE
+            step = max(error * residual.amplification * (10 if kinked else 1), slopes)
+            if advanced and self._horizon.damping == 1 and step <= self._tolerance:
                 return
         raise self._error("did not converge on a coarse grid")
 
