@@ -8,7 +8,8 @@ from writing import close
 
 import ddsl_xp as dx
 from ddsl_xp.analysis.doctor import fingerprint, small
-from ddsl_xp.backends import Backend, RationalCells, SortedRows, get_backend, to_host
+from ddsl_xp.backends import Backend, EvenCubics, RationalCells, SortedRows, get_backend, to_host
+from ddsl_xp.evaluation.bounds import within
 
 
 @given(st.integers(0, 10**6), st.integers(2, 30))
@@ -28,6 +29,7 @@ def test_native_operations_equal_the_portable_ones(backend, seed, n):
         rows = SortedRows(real(grid.ravel()), whole(np.arange(3) * n), whole(np.arange(1, 4) * n - 1), n)
         knots, places = real(np.arange(n)), (real(np.where(index % 3, share, index % 2)), real(share + 1))
         cells = [real(x) for x in (*noise, noise[0].round(), noise[1], share, noise[2])]
+        cubics = EvenCubics(real([0.5]), real([1.5]), n, real(np.vstack([noise, share])))
         return [
             each.locate(rows, whole([[0], [1], [2]]), real(x)),
             each.scatter_add(whole(index), real(noise[0]), n),
@@ -36,7 +38,8 @@ def test_native_operations_equal_the_portable_ones(backend, seed, n):
             each.insert(real(noise[0]), whole(np.sort(index)), real(noise[1])),
             each.out_of_order(real(np.arange(n) + noise)),
             *each.best(real(noise.round())),
-            each.cubic(knots, real(noise[0]), real(noise[1]), whole(index), real(index + 0.3)),
+            each.framed(real(noise[:, :1]), [real(noise[:1]), real(noise)], real(noise[:, 1:2])),
+            within(each, real(noise), real(-0.5), real(noise[:, :1] ** 2)),
             each.linear(knots, real(noise[0]), whole(index), real(index + 0.3)),
             each.erf(real(3 * noise)),
             each.power(real(noise**2), each.constant(real(index[0] / 2 - 4))),
@@ -45,7 +48,7 @@ def test_native_operations_equal_the_portable_ones(backend, seed, n):
             each.gauss_seidel(whole(np.tile(index, 2)), whole(others), real(noise[:2].ravel() / 20), n)(real(noise[2])),
             each.weighted_sum(real(noise), real(noise[:, :1])),
             each.as_rows([real(noise[0]), real(noise[:, :1])], (3, n)),
-            each.even_cubic(tuple(map(real, (*noise, noise[0]))), n, whole([0]), real(3 * noise + n / 2)),
+            each.even_cubic(cubics, whole([0]), real(3 * noise + n / 2)),
             *each.rational(RationalCells(*cells, real(share)), whole(np.stack([index, others[:n]])), *places),
             *each.rational(RationalCells(*cells[:5], real(mix), cells[6], None), whole(index), *places),
         ]

@@ -64,10 +64,17 @@ def test_an_option_is_shut_by_minus_infinity(tmp_path, solve):
     close(solve(write(tmp_path, home, grids={})).value("home")(k=[0, 1]), [1.9, 3.8], 1e-12)
 
 
-@pytest.mark.parametrize("changes", [{}, {"phi": 0.0, "gamma": 4.0}, {"phi": 0.2, "n_H": 11}])
-def test_ranking_at_a_sample_finds_what_ranking_everywhere_does(monkeypatch, changes):
-    model = dx.load("housing_renting").with_parameters(n=400, T=6, **changes)
+@pytest.mark.parametrize("compiled", [True, False], ids=["in one pass", "at a sample"])
+@pytest.mark.parametrize(
+    "changes", [{}, {"phi": 0.0, "gamma": 4.0}, {"phi": 0.2, "n_H": 11}, {"gamma": 0.5, "rho": 2.0}]
+)
+def test_ranking_along_a_grid_finds_what_ranking_everywhere_does(monkeypatch, changes, compiled):
+    model = dx.load("housing_renting").with_parameters(n=500, T=6, **changes)
     states = {"a": np.linspace(0.01, 30, 500)[:, None], "H": 0.0, "y_pre": [0, 1, 2]}
-    sampled = dx.solve(model, compiled=True, verify=False).value("tenure_choice", "arrival")(**states)
-    monkeypatch.setattr(get_backend(compiled=True), "sparing", False)
-    close(sampled, dx.solve(model, compiled=True, verify=False).value("tenure_choice", "arrival")(**states), 1e-12)
+
+    def values():
+        return dx.solve(model, compiled=compiled, verify=False).value("tenure_choice", "arrival")(**states)
+
+    quick = values()
+    monkeypatch.setattr(get_backend(compiled=compiled), "sparing", False)
+    close(quick, values(), 1e-12)

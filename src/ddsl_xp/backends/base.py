@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from typing_extensions import override
 
+from ddsl_xp.backends import programs
 from ddsl_xp.backends.arrays import Array, BoolArray, FloatArray, IndexArray, SameArray, Shape, Shaped
-from ddsl_xp.backends.sorted_rows import OnSpline, RationalCells, SortedRows, Spline
+from ddsl_xp.backends.elementwise import elementwise, rebound, xp
+from ddsl_xp.backends.sorted_rows import EvenCubics, Place, RationalCells, Rivals, Segments, SortedRows, Spline, Winners
 from ddsl_xp.backends.sweeps import symmetric_sweeps
 
 Item = TypeVar("Item")
@@ -34,6 +36,36 @@ def joint_shape(*arrays: _HasShape) -> Shape:
     return _broadcast_shapes(tuple([x.shape for x in arrays]))
 
 
+_OPERATIONS: dict[int, Callable[..., Array]] = {
+    programs.ADD: lambda backend, a, b: a + b,
+    programs.SUBTRACT: lambda backend, a, b: a - b,
+    programs.MULTIPLY: lambda backend, a, b: backend.multiply(a, b),
+    programs.DIVIDE: lambda backend, a, b: backend.divide(a, b),
+    programs.POWER: lambda backend, a, b: backend.power(a, b),
+    programs.LOG: lambda backend, x: backend.log(x),
+    programs.EXP: lambda backend, x: backend.xp.exp(x),
+    programs.ABS: lambda backend, x: backend.xp.abs(x),
+    programs.LARGER: lambda backend, a, b: backend.xp.where(a < b, b, a),
+    programs.IF_ZERO: lambda backend, test, a, b: backend.xp.where(test == 0, a, b),
+    programs.DEFINED: lambda backend, x: backend.finite_or_zero(x),
+    programs.WEIGHTED: lambda backend, weight, x: backend.weighted(weight, x),
+    programs.POSITIVE: lambda backend, x: backend.as_real(x > 0),
+    programs.NON_NEGATIVE: lambda backend, x: backend.as_real(x >= 0),
+    programs.ERF: lambda backend, x: backend.erf(x),
+    programs.SIN: lambda backend, x: backend.xp.sin(x),
+    programs.COS: lambda backend, x: backend.xp.cos(x),
+    programs.TANH: lambda backend, x: backend.xp.tanh(x),
+    programs.SIGN: lambda backend, x: backend.xp.sign(x),
+    programs.FLOOR: lambda backend, x: backend.xp.floor(x),
+    programs.CANCELS: lambda backend, x, size: backend.as_real(backend.xp.abs(x) <= 16 * backend.eps * size),
+}
+
+
+@elementwise
+def _finite_or_zero(x: FloatArray) -> FloatArray:
+    return xp.where(xp.isfinite(x), x, 0.0)
+
+
 class Backend:
     """Every operation here uses the Array API alone. Subclasses replace some with native forms."""
 
@@ -42,6 +74,10 @@ class Backend:
     workers = 1
     sparing = False
     """Whether it pays to spare elements at the cost of more operations, as it does on a CPU."""
+    calibrates_on_host = False
+    """Whether a model's numbers are worked out and checked by NumPy, which spares a device a wait for each."""
+    has_loops = False
+    """Whether it has compiled loops, which spread themselves over its threads, for tables and for `best_on_spline`."""
 
     def __init__(self, name: str, xp: Any, device: Any, dtype: Any) -> None:
         self.name, self.xp, self.device, self.dtype = name, xp, device, dtype
@@ -51,6 +87,7 @@ class Backend:
         self.margin = self.eps**0.7
         """The relative distance from a threshold at which rounding no longer changes the side: 1e-11 in float64."""
         self.tiny = float(xp.finfo(dtype).smallest_normal)
+        self._functions: dict[Callable, Callable] = {}
         self.precision = f"float{xp.finfo(dtype).bits}"
 
     @override
@@ -89,8 +126,9 @@ class Backend:
         """Whether any element holds. This waits for the device."""
         return bool(self.xp.any(mask))
 
-    def all_finite(self, x: FloatArray) -> bool:
-        return not self.any(~self.xp.isfinite(x))
+    def all_finite(self, *arrays: FloatArray) -> bool:
+        """Of arrays that broadcast. This waits for the device once."""
+        return not self.any(~reduce(self.xp.logical_and, map(self.xp.isfinite, arrays)))
 
     def expand(self, x: SameArray, shape: Shape) -> SameArray:
         return x if x.shape == shape else self.xp.broadcast_to(x, shape)
@@ -136,7 +174,32 @@ class Backend:
         return self.xp.where(x >= low, x, low)
 
     def finite_or_zero(self, x: FloatArray) -> FloatArray:
-        return self.xp.where(self.xp.isfinite(x), x, 0.0)
+        return _finite_or_zero(self, x)
+
+    def weighted(self, weight: FloatArray, product: FloatArray) -> FloatArray:
+        """A product, which is 0 where its factor `weight` is, even if the others are infinite or NaN."""
+        if self.sparing and not self.any(weight == 0):
+            return product
+        return self.xp.where((weight == 0) & ~self.xp.isfinite(product), 0.0, product)
+
+    def run(self, program: programs.Program, registers: list[Array]) -> list[Array]:
+        """A program's results, from registers that hold its inputs. It overwrites the list."""
+        for (operation, arguments, result), finished in zip(program.steps, program.finished, strict=True):
+            registers[result] = _OPERATIONS[operation](self, *[registers[i] for i in arguments])
+            for i in finished:
+                registers[i] = None
+        return [registers[i] for i in program.results]
+
+    def apply(self, function: Callable[..., Array], *arrays: Array) -> Array:
+        """An `elementwise` function of arrays that broadcast, and of numbers."""
+        if function not in self._functions:
+            self._functions[function] = rebound(function, {"xp": self.xp})
+        return self._functions[function](*arrays)
+
+    def framed(self, first: FloatArray, inner: Sequence[FloatArray], last: FloatArray) -> FloatArray:
+        """The flat rows of a matrix: a `first` column, the sum of one or two `inner` arrays, and a `last` column."""
+        total = sum(inner[1:], inner[0])
+        return self.flat(self.xp.concat([first, self.expand(total, (first.shape[0], total.shape[1])), last], axis=1))
 
     # Indexing
 
@@ -214,15 +277,10 @@ class Backend:
             found = xp.where(self.gather(rows.points, ahead) <= x, ahead, found)
         return found
 
-    def cubic(
-        self, knots: FloatArray, values: FloatArray, slopes: FloatArray, left: IndexArray, x: FloatArray
-    ) -> FloatArray:
-        """The cubic Hermite interpolant at `x` between the knots `left` and `left + 1`."""
-        return self._cubic_and_share(knots, values, slopes, left, x)[0]
-
     def _cubic_and_share(
         self, knots: FloatArray, values: FloatArray, slopes: FloatArray, left: IndexArray, x: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
+        """The cubic Hermite interpolant at `x` between the knots `left` and `left + 1`, and how far along `x` is."""
         start, level, slope = self.gather(knots, left), self.gather(values, left), self.gather(slopes, left)
         width, along = self.gather(knots[1:], left) - start, x - start
         width = self.xp.where(width == 0, 1.0, width)
@@ -237,30 +295,99 @@ class Backend:
         width = self.gather(knots[1:], left) - start
         return level + (x - start) / self.xp.where(width == 0, 1.0, width) * (self.gather(values[1:], left) - level)
 
-    def even_cubic(
-        self, coefficients: tuple[FloatArray, ...], size: int, row: IndexArray, place: FloatArray
-    ) -> FloatArray:
-        """Cubics in the fraction of `place`, whose whole part picks one of a row's `size`. Powers rise from 0."""
-        place = self.xp.minimum(self.at_least(place, 0.0), size - 1.0)
+    def even_cubic(self, table: EvenCubics, row: IndexArray, x: FloatArray) -> FloatArray:
+        """Beyond a row's cells, it takes the start of the first or of the last."""
+        place = (x - self.gather(table.start, row)) * self.gather(table.density, row)
+        place = self.xp.minimum(self.at_least(place, 0.0), table.size - 1.0)
         cell = self.as_index(place)
-        share, cell = place - self.as_real(cell), cell + row * size
-        constant, linear, square, cube = (self.gather(each, cell) for each in coefficients)
+        share, cell = place - self.as_real(cell), cell + row * table.size
+        constant, linear, square, cube = (self.gather(table.coefficients[i, :], cell) for i in range(4))
         return constant + share * (linear + share * (square + share * cube))
 
-    def spline(self, spline: Spline, ordinates: FloatArray, row: IndexArray, x: FloatArray, every: bool) -> OnSpline:
-        """The spline at each `x`. Unless `every`, its last three results are of the marked points alone."""
-        lowest = self.gather(spline.lowest, row)
+    def heights(self, segments: Segments, segment: IndexArray, x: FloatArray) -> FloatArray:
+        """The value along given segments, which are 1-D as `x` is."""
+        value, _ = self._cubic_and_share(segments.knots, segments.values, segments.slopes, segment, x)
+        return self._with_curves(segments, value, self.gather(segments.curves.places, segment) >= 0, segment, x)
+
+    def _with_curves(
+        self, segments: Segments, value: FloatArray, curved: BoolArray, segment: IndexArray, x: FloatArray
+    ) -> FloatArray:
+        """The cubics' values, replaced where the segment is `curved`."""
+        if not (places := self.positions(curved)).shape[0]:
+            return value
+        segment = self.gather(self.flat(segment, value.shape), places)
+        x = self.gather(self.flat(x, value.shape), places)
+        curves, row = segments.curves, segment // segments.width
+        gap = self._gap(segments, row, x, self.linear(segments.knots, segments.ordinates, segment, x))
+        curve = self.gather(curves.places, segment)
+        exact = self.gather(curves.offsets, curve) + self.multiply(
+            self.gather(curves.scales, curve), curves.function(row, gap)
+        )
+        return self.reshape(self.put(self.flat(value), places, exact), value.shape)
+
+    def finished(self, segments: Segments, cubics: FloatArray, place: Place, x: FloatArray) -> FloatArray:
+        """The value at `x`, from a loop that had no program for the curved segments."""
+        curved = (self.gather(segments.curves.places, place.segment) >= 0) & (place.x == x)
+        return self._with_curves(segments, cubics, curved, place.segment, place.x)
+
+    def _gap(self, segments: Segments, row: IndexArray, x: FloatArray, line: FloatArray) -> FloatArray:
+        return self.at_least(x - line, self.gather(segments.floors, row))
+
+    def _segment(self, spline: Spline, row: IndexArray, x: FloatArray) -> IndexArray:
+        piece = self.locate(spline.starts, row, x)
+        return piece if spline.pieces is None else self.gather(spline.pieces, piece)
+
+    def _spline(self, spline: Spline, row: IndexArray, x: FloatArray) -> tuple[Array, ...]:
+        """The value; then the segments, the points raised to the lowest, and how far along they are."""
+        segments, lowest = spline.segments, self.gather(spline.lowest, row)
         inside, within = x >= lowest, self.at_least(x, lowest)
-        left = self.locate(spline.starts, row, within)
-        left = left if spline.segments is None else self.gather(spline.segments, left)
-        value, share = self._cubic_and_share(spline.knots, spline.values, spline.slopes, left, within)
-        marked = self.positions((self.gather(spline.marks, left) >= 0) & inside)
-        value, within = self.xp.where(inside, value, self.detach(x) - math.inf), self.expand(within, left.shape)
-        if not every:
-            left = self.gather(self.flat(left), marked)
-            within, share = self.gather(self.flat(within), marked), self.gather(self.flat(share), marked)
-        level = self.gather(ordinates, left)
-        return OnSpline(value, marked, left, within, level + share * (self.gather(ordinates[1:], left) - level))
+        segment = self._segment(spline, row, within)
+        value, share = self._cubic_and_share(segments.knots, segments.values, segments.slopes, segment, within)
+        value = self.xp.where(inside, value, self.detach(x) - math.inf)
+        curved = (self.gather(segments.curves.places, segment) >= 0) & inside
+        return self._with_curves(segments, value, curved, segment, within), segment, within, share
+
+    def spline_value(self, spline: Spline, row: IndexArray, x: FloatArray) -> FloatArray:
+        """It is -inf below a row's lowest point."""
+        return self._spline(spline, row, x)[0]
+
+    def spline_value_and_place(self, spline: Spline, row: IndexArray, x: FloatArray) -> tuple[FloatArray, Place]:
+        segments, (value, segment, x, share) = spline.segments, self._spline(spline, row, x)
+        level = self.gather(segments.ordinates, segment)
+        line = level + share * (self.gather(segments.ordinates[1:], segment) - level)
+        return value, Place(segment, x, line, self._gap(segments, row, x, line))
+
+    def spline_place(self, spline: Spline, row: IndexArray, x: FloatArray) -> Place:
+        segments, x = spline.segments, self.at_least(x, self.gather(spline.lowest, row))
+        segment = self._segment(spline, row, x)
+        line = self.linear(segments.knots, segments.ordinates, segment, x)
+        return Place(segment, x, line, self._gap(segments, row, x, line))
+
+    def best_on_spline(self, spline: Spline, rivals: Rivals, share: FloatArray, record: FloatArray | None) -> Winners:
+        """`share` has shape (owners, points), and rises along its last axis.
+
+        Where no rival beats a `record`, that is the value, the row is -1, and the other results mean nothing.
+        """
+        xp, (row, start, run, least, most, bonus, scale, rate) = self.xp, (x[..., None] for x in rivals[:-1])
+        share = self.gather(share, rivals.owner)
+        value, place = self.spline_value_and_place(spline, row, start + share * run)
+        value, first = self.best(xp.where((share >= least) & (share <= most), bonus + scale * value, -math.inf))
+        row, gap, rate = (
+            xp.take_along_axis(self.expand(x, place.gap.shape), first[None, ...], axis=0)[0, ...]
+            for x in (row, place.gap, rate)
+        )
+        gap = xp.where(value == -math.inf, self.gather(spline.segments.floors, row), gap)
+        if record is None:
+            return Winners(value, row, gap, rate)
+        beaten = (value > record) | xp.isnan(value)
+        return Winners(xp.where(beaten, value, record), xp.where(beaten, row, -1), gap, rate)
+
+    def merged(self, segments: Segments) -> tuple[SortedRows, IndexArray] | None:
+        """The starts and the segments of the upper envelope's pieces, if the backend has a loop that finds them.
+
+        The portable form is the scan in `kernels/envelope.py`.
+        """
+        return None
 
     def rational(
         self, cells: RationalCells, node: IndexArray, share: FloatArray, width: FloatArray

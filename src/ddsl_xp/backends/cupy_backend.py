@@ -1,9 +1,10 @@
-"""CuPy, through its library calls alone."""
+"""CuPy, with formulas and look-ups fused, since a GPU pays for each launch and each wait."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import array_api_compat.cupy as xp
@@ -13,8 +14,12 @@ import cupyx.scipy.special
 import numpy as np
 from typing_extensions import override
 
-from ddsl_xp.backends.arrays import FloatArray, IndexArray, Native, SameArray, Shape, Shaped
-from ddsl_xp.backends.keyed_search import KeyedSearch
+from ddsl_xp.backends import cupy_kernels as kernels
+from ddsl_xp.backends.arrays import Array, FloatArray, IndexArray, Native, SameArray, Shape, Shaped
+from ddsl_xp.backends.base import Backend
+from ddsl_xp.backends.elementwise import rebound
+from ddsl_xp.backends.programs import Program
+from ddsl_xp.backends.sorted_rows import EvenCubics, Place, Segments, SortedRows, Spline
 from ddsl_xp.errors import BackendError
 
 _UNUSABLE = RuntimeError, ValueError, OSError, ImportError, cupy.cuda.compiler.CompileException
@@ -41,7 +46,14 @@ def _ordered_keys(x: Native) -> Native:
     return cupy.where(bits >= _SIGN_BIT, ~bits, bits | _SIGN_BIT)
 
 
-class CupyBackend(KeyedSearch):
+@cache
+def _fused(function: Callable[..., Array]) -> Callable[..., Array]:
+    return cupy.fuse(kernel_name=function.__name__)(rebound(function, {"xp": cupy}))
+
+
+class CupyBackend(Backend):
+    calibrates_on_host = True
+
     def __init__(self, device: Any, dtype: Any) -> None:
         try:
             number = int(device.removeprefix("cuda").removeprefix(":") or 0) if isinstance(device, str) else device
@@ -56,6 +68,66 @@ class CupyBackend(KeyedSearch):
     @override
     def to_host(self, x: Shaped) -> np.ndarray:
         return cupy.asnumpy(x)
+
+    @override
+    def run(self, program: Program, registers: list[Array]) -> list[Array]:
+        """A kernel for each result, which so keeps its own shape. Work on single numbers is not worth compiling."""
+        if len(program.steps) < 2 or not any(x is not None and x.ndim for x in registers):
+            return super().run(program, registers)
+        arguments = [([registers[i] for i in inputs], function) for inputs, function in program.functions]
+        return [kernels.formula(function)(*arrays) if function.steps else arrays[0] for arrays, function in arguments]
+
+    @override
+    def apply(self, function: Callable[..., Array], *arrays: Native) -> Array:
+        return _fused(function)(*(x if hasattr(x, "shape") else self.dtype(x) for x in arrays))
+
+    @override
+    def at_least(self, x: FloatArray, low: FloatArray | float) -> FloatArray:
+        return cupy.fmax(x, low)
+
+    @override
+    def locate(self, rows: SortedRows, row: IndexArray, x: FloatArray) -> IndexArray:
+        return kernels.locate(row, x, rows.points, rows.first, rows.last)
+
+    @override
+    def even_cubic(self, table: EvenCubics, row: IndexArray, x: FloatArray) -> FloatArray:
+        return kernels.even_cubic(row, x, *table)
+
+    def _look_up(self, spline: Spline, row: IndexArray, x: FloatArray) -> tuple[FloatArray, Place]:
+        starts, segments, curves, program = (
+            spline.starts,
+            spline.segments,
+            spline.segments.curves,
+            spline.segments.curves.program,
+        )
+        kernel = kernels.look_up(program.function, program.argument) if program else kernels.look_up(None, 0)
+        pieces = (False, starts.first) if spline.pieces is None else (True, spline.pieces)
+        table = *segments.arrays, program.inputs if program else curves.scales
+        value, *place = kernel(row, x, starts.points, starts.first, starts.last, *pieces, spline.lowest, *table)
+        return value, Place(*place)
+
+    @override
+    def spline_value_and_place(self, spline: Spline, row: IndexArray, x: FloatArray) -> tuple[FloatArray, Place]:
+        value, place = self._look_up(spline, row, x)
+        return value if spline.segments.curves.program else self.finished(spline.segments, value, place, x), place
+
+    @override
+    def spline_value(self, spline: Spline, row: IndexArray, x: FloatArray) -> FloatArray:
+        return self.spline_value_and_place(spline, row, x)[0]
+
+    @override
+    def spline_place(self, spline: Spline, row: IndexArray, x: FloatArray) -> Place:
+        return self._look_up(spline, row, x)[1]
+
+    @override
+    def merged(self, segments: Segments) -> tuple[SortedRows, IndexArray] | None:
+        if (program := segments.curves.program) is None:
+            return None
+        row, room = self.arange(segments.floors.shape[0]), segments.room
+        found = [cupy.empty(size, kind) for size, kind in ((row.size * room, self.dtype), (row.size * room, np.int64))]
+        inputs = row, segments.width, room, self.dtype(self.eps), *segments.arrays, program.inputs
+        starts, pieces, last = kernels.merge(program.function, program.argument)(*inputs, *found, cupy.empty_like(row))
+        return None if self.any(last < 0) else (SortedRows(starts, row * room, last, room), pieces)
 
     @override
     def erf(self, x: FloatArray) -> FloatArray:

@@ -31,9 +31,9 @@ def _can_cache() -> bool:
     return True
 
 
-_OPTIONS = {"cache": _can_cache(), "nogil": True, "error_model": "numpy"}
-compiled: Any = numba.njit(**_OPTIONS)
-fused: Any = numba.njit(**_OPTIONS, fastmath={"contract"})
+OPTIONS = {"cache": _can_cache(), "nogil": True, "error_model": "numpy"}
+compiled: Any = numba.njit(**OPTIONS)
+fused: Any = numba.njit(**OPTIONS, fastmath={"contract"})
 """With a product and a sum in one rounding."""
 inlined: Any = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
 _u = np.uint64
@@ -41,7 +41,7 @@ _u = np.uint64
 
 
 @inlined
-def _find(points: Floats, first: int, last: int, guess: int, x: float) -> int:
+def find(points: Floats, first: int, last: int, guess: int, x: float) -> int:
     """The last point at or below `x`. Rising queries find it within a few steps of the one before."""
     if first <= guess <= last:
         if points[_u(guess)] <= x:
@@ -63,68 +63,15 @@ def _find(points: Floats, first: int, last: int, guess: int, x: float) -> int:
     return first
 
 
-@inlined
-def _cubic(knots: Floats, values: Floats, slopes: Floats, left: int, x: float) -> tuple[float, float]:
-    """Its value, and the share of the way along the segment."""
-    k, after = _u(left), _u(left + 1)
-    width, along = knots[after] - knots[k], x - knots[k]
-    inverse = 1.0 if width == 0 else 1.0 / width
-    share, secant = along * inverse, (values[after] - values[k]) * inverse
-    excess = secant - slopes[k]
-    bend = (1 - share) * (excess - (slopes[after] - secant)) + excess
-    return values[k] + along * (slopes[k] + share * bend), share
-
-
 @compiled
 def locate(points: Floats, first: Indices, last: Indices, row: Indices, x: Floats) -> Indices:
     found, guess, stride = np.empty(x.shape, np.int64), -1, _u(row.shape[1] > 1)
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
             r = _u(row[i, _u(j) * stride])
-            guess = _find(points, first[r], last[r], guess, x[i, j])
+            guess = find(points, first[r], last[r], guess, x[i, j])
             found[i, j] = guess
     return found
-
-
-@compiled
-def spline(
-    rows: tuple, segments: Indices, lowest: Floats, nodes: tuple, marks: Indices, row: Indices, x: Floats, every: bool
-) -> tuple:
-    (points, first, last), (knots, values, slopes, ordinates) = rows, nodes
-    result, guess, count, kept, stride = np.empty(x.shape, x.dtype), -1, _u(0), _u(0), _u(row.shape[1] > 1)
-    marked, lefts = np.empty(x.size, np.int64), np.empty(x.size, np.int64)
-    within, line = np.empty(x.size, x.dtype), np.empty(x.size, x.dtype)
-    for i in range(x.shape[0]):
-        for j in range(x.shape[1]):
-            r = _u(row[i, _u(j) * stride])
-            inside = x[i, j] >= lowest[r]
-            if not (inside or every):
-                result[i, j] = x[i, j] - np.inf
-                continue
-            at = x[i, j] if inside else lowest[r]
-            guess = _find(points, first[r], last[r], guess, at)
-            left = segments[_u(guess)] if segments.size else guess
-            result[i, j], share = _cubic(knots, values, slopes, left, at)
-            is_marked = inside and marks[_u(left)] >= 0
-            if is_marked:
-                marked[count] = i * x.shape[1] + j
-                count += _u(1)
-            elif not inside:
-                result[i, j] = x[i, j] - np.inf
-            if every or is_marked:
-                k = _u(left)
-                lefts[kept], within[kept] = left, at
-                line[kept] = ordinates[k] + share * (ordinates[k + _u(1)] - ordinates[k])
-                kept += _u(1)
-    return result, marked[:count], lefts[:kept], within[:kept], line[:kept]
-
-
-@compiled
-def cubic(knots: Floats, values: Floats, slopes: Floats, left: Indices, x: Floats) -> Floats:
-    result = np.empty(x.size, x.dtype)
-    for i in range(x.size):
-        result[i] = _cubic(knots, values, slopes, left[i], x[i])[0]
-    return result
 
 
 @compiled
@@ -134,6 +81,20 @@ def linear(knots: Floats, values: Floats, left: Indices, x: Floats) -> Floats:
         k, after = _u(left[i]), _u(left[i] + 1)
         width = knots[after] - knots[k]
         result[i] = values[k] + (x[i] - knots[k]) / (1 if width == 0 else width) * (values[after] - values[k])
+    return result
+
+
+@fused
+def even_cubic(start: Floats, density: Floats, size: int, coefficients: Floats, row: Indices, x: Floats) -> Floats:
+    result, stride = np.empty(x.shape, x.dtype), _u(row.shape[1] > 1)
+    for i in range(x.shape[0]):
+        for j in range(x.shape[1]):
+            r = _u(row[i, _u(j) * stride])
+            place = (x[i, j] - start[r]) * density[r]
+            place = (place if place < size - 1 else size - 1.0) if place > 0 else 0.0
+            share, k = place - np.int64(place), r * _u(size) + _u(np.int64(place))
+            square = coefficients[2, k] + share * coefficients[3, k]
+            result[i, j] = coefficients[0, k] + share * (coefficients[1, k] + share * square)
     return result
 
 

@@ -46,8 +46,8 @@ def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
 
 
 @fused
-def power(x: Floats, exponent: float) -> Floats:
-    result, u, unusual = np.empty(x.size), np.uint64, 0
+def power(x: Floats, exponent: float, result: Floats) -> None:
+    u, unusual = np.uint64, 0
     # With the exponent cut in two, its product with a whole number is exact.
     high = float(np.float32(exponent))
     low = exponent - high
@@ -70,4 +70,3 @@ def power(x: Floats, exponent: float) -> Floats:
     for i in range(x.size if unusual else 0):
         if result[i] < 0:
             result[i] = x[i] ** exponent
-    return result

@@ -83,8 +83,11 @@ class NumpyBackend(KeyedSearch):
         return bool(np.count_nonzero(mask))
 
     @override
-    def all_finite(self, x: Native) -> bool:
-        return np.count_nonzero(np.isfinite(x)) == x.size
+    def all_finite(self, *arrays: Native) -> bool:
+        for x in arrays:
+            if np.count_nonzero(np.isfinite(x)) != x.size:
+                return False
+        return True
 
     @override
     def flat(self, x: Native, shape: Shape | None = None) -> Native:
@@ -111,6 +114,16 @@ class NumpyBackend(KeyedSearch):
         for i, x in enumerate(arrays):
             rows[i] = x
         return rows.reshape(len(arrays), -1)
+
+    @override
+    def framed(self, first: Native, inner: Sequence[Native], last: Native) -> FloatArray:
+        rows = np.empty((first.shape[0], inner[0].shape[1] + 2), self.dtype)
+        rows[:, :1], rows[:, -1:] = first, last
+        if len(inner) == 2:
+            np.add(inner[0], inner[1], out=rows[:, 1:-1])
+        else:
+            rows[:, 1:-1] = inner[0]
+        return rows.reshape(-1)
 
     @override
     def finite_or_zero(self, x: Native) -> FloatArray:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ddsl_xp.backends.arrays import FloatArray, IndexArray
+from ddsl_xp.backends.arrays import FloatArray, IndexArray, Native
+from ddsl_xp.backends.programs import RowProgram
 
 
 @dataclass(eq=False)
@@ -22,34 +24,112 @@ class SortedRows:
     """What a backend has prepared to search these rows quickly."""
 
 
-class Spline(NamedTuple):
-    """Cubic Hermite segments on many rows, and which of them holds where."""
+class Curves(NamedTuple):
+    """The segments on which the value is `offset + scale * function(row, gap)` instead of a cubic."""
 
-    starts: SortedRows
-    """Where each piece begins."""
-    segments: IndexArray | None
-    """The first knot of each piece's segment. None if the pieces are the segments."""
-    lowest: FloatArray
-    """For each row, where the spline begins. It is -inf below."""
+    places: IndexArray
+    """For each segment, its place in the next two arrays, or -1 if it is not curved."""
+    offsets: FloatArray
+    scales: FloatArray
+    function: Callable[[IndexArray, FloatArray], FloatArray]
+    program: RowProgram | None
+    """The same function for a compiled loop, if it is a plain formula."""
+
+
+class Segments(NamedTuple):
+    """Cubic Hermite segments between adjacent knots, in flat rows. A segment goes by its first knot."""
+
+    width: int
+    """Knots in a row."""
     knots: FloatArray
     values: FloatArray
     slopes: FloatArray
-    marks: IndexArray
-    """Not negative for the segments whose points the caller wants listed."""
+    ordinates: FloatArray
+    """These are joined by lines. A point's *gap* is its distance above that line, or its row's floor if more."""
+    floors: FloatArray
+    curves: Curves
+
+    @property
+    def arrays(self) -> tuple[Native, ...]:
+        """In the order in which compiled loops take them."""
+        curves = self.curves
+        return (
+            self.knots,
+            self.values,
+            self.slopes,
+            self.ordinates,
+            self.floors,
+            curves.places,
+            curves.offsets,
+            curves.scales,
+        )
+
+    @property
+    def room(self) -> int:
+        """For the pieces of one row's envelope. Each crossing adds one, and most hide several."""
+        return self.width + self.width // 8 + 8
 
 
-class OnSpline(NamedTuple):
-    """What a spline gives at some points."""
+class Spline(NamedTuple):
+    """Segments, which may overlap, and which of them holds where."""
 
-    value: FloatArray
-    """It is -inf below a row's lowest point. On marked segments it is left for the caller to fill in."""
-    marked: IndexArray
-    """The flat positions of the points on those."""
+    segments: Segments
+    starts: SortedRows
+    """Where each piece begins."""
+    pieces: IndexArray | None
+    """The segment that each piece follows. None if the pieces are the segments."""
+    lowest: FloatArray
+    """For each row, where the spline begins. It is -inf below."""
+
+
+class Place(NamedTuple):
+    """Where some points lie on a spline."""
+
     segment: IndexArray
     x: FloatArray
     """The points, raised to the lowest."""
     line: FloatArray
-    """Other ordinates of the same knots, interpolated linearly."""
+    gap: FloatArray
+
+
+class Rivals(NamedTuple):
+    """Look-ups that compete at each point of some lines. Each array has shape (rivals, lines).
+
+    At a `share` from `least` to `most`, a rival is worth `bonus + scale * spline(row, start + share * run)`.
+    `scale` and `run` are positive.
+    """
+
+    row: IndexArray
+    start: FloatArray
+    run: FloatArray
+    least: FloatArray
+    most: FloatArray
+    bonus: FloatArray
+    scale: FloatArray
+    rate: FloatArray
+    """A number that is reported where the rival wins."""
+    owner: IndexArray
+    """Of shape (lines,): the row of shares that each line has."""
+
+
+class Winners(NamedTuple):
+    """The best rival at each point. Each array has shape (lines, points)."""
+
+    value: FloatArray
+    row: IndexArray
+    gap: FloatArray
+    rate: FloatArray
+
+
+class EvenCubics(NamedTuple):
+    """Rows of `size` equally wide cells, each with a cubic in the share of the way across it."""
+
+    start: FloatArray
+    density: FloatArray
+    """For each row: where it begins, and its cells for each unit."""
+    size: int
+    coefficients: FloatArray
+    """Of shape (4, rows * size). The powers rise from 0."""
 
 
 class RationalCells(NamedTuple):

@@ -126,8 +126,8 @@ class TorchBackend(KeyedSearch):
         return x.detach().cpu().numpy()
 
     @override
-    def all_finite(self, x: Native) -> bool:
-        return bool(torch.isfinite(x.sum())) or super().all_finite(x)
+    def all_finite(self, *arrays: Native) -> bool:
+        return bool(torch.isfinite(sum(x.sum() for x in arrays))) or super().all_finite(*arrays)
 
     @override
     def flat(self, x: Native, shape: Shape | None = None) -> Native:

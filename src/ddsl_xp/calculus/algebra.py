@@ -52,6 +52,11 @@ def affine(expression: sp.Expr, symbol: sp.Symbol) -> tuple[sp.Expr, sp.Expr] | 
     return expression.xreplace({symbol: sp.S.Zero}), slope
 
 
+def is_straight(expression: sp.Expr, symbols: Collection[sp.Symbol]) -> bool:
+    """Whether the expression is affine in all the symbols at once."""
+    return all((line := affine(expression, symbol)) and not line[1].has(*symbols) for symbol in symbols)
+
+
 def line_in(expression: sp.Expr, symbol: sp.Symbol) -> tuple[sp.Expr, sp.Expr]:
     """(intercept, slope) of an expression that is known to be a straight line in `symbol`."""
     line = affine(expression, symbol)

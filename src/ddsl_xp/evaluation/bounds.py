@@ -7,15 +7,17 @@ from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
-from ddsl_xp.backends import Backend, FloatArray
+from ddsl_xp.backends import FloatArray
+from ddsl_xp.backends.elementwise import elementwise, xp
 from ddsl_xp.calculus.intervals import interval
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.scope import Points, Scope
 
 
-def within(backend: Backend, x: FloatArray, low: FloatArray, high: FloatArray) -> FloatArray:
+@elementwise
+def within(x: FloatArray, low: FloatArray, high: FloatArray) -> FloatArray:
     """`x` clipped, so that a point on a bound takes that bound's whole gradient."""
-    return backend.xp.where(x <= low, low, backend.xp.where(x >= high, high, x))
+    return xp.where(x <= low, low, xp.where(x >= high, high, x))
 
 
 class Bounds:

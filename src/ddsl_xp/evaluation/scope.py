@@ -100,6 +100,9 @@ class Scope:
         arrays = [pick(member) for member in self.members]
         if any(each.shape != arrays[0].shape for each in arrays):
             raise ModelError(f"the members of a batch must have the same sizes, but {what} differs in size")
+        if self.backend.calibrates_on_host:
+            moved = {id(x): (self.backend.indices if x.dtype.kind == "i" else self.backend.asarray)(x) for x in arrays}
+            arrays = [moved[id(x)] for x in arrays]
         return Varying(self.backend, arrays)
 
     def parameter(self, name: str) -> Varying:

@@ -40,12 +40,21 @@ class Transition:
                 self._kept[variable.symbol.name] = expression.name
             else:
                 self._snapped.append((variable, expression, bool(chosen) and expression.has(*chosen)))
-        self._strict = [strict for _, strict in conditions]
+        self.conditions = conditions
+        self.snapped = [expression for _, expression, _ in self._snapped]
+        """The expressions of the finite targets that are not simply kept."""
         outputs = [*self.continuous.values(), *(e for _, e, _ in self._snapped), *(e for e, _ in conditions)]
         self._formula = Formula(outputs, finite, simplify=simplify)
 
     def apply(self, scope: Scope, points: Points) -> tuple[dict[str, Array], list[BoolArray]]:
         """The new points, and masks of those that lie outside their spaces."""
+        reached, missed, amounts = self.apply_with_amounts(scope, points)
+        return reached, missed + [x <= 0 if strict else x < 0 for x, strict in amounts]
+
+    def apply_with_amounts(
+        self, scope: Scope, points: Points
+    ) -> tuple[dict[str, Array], list[BoolArray], list[tuple[FloatArray, bool]]]:
+        """The new points, masks of those that miss a finite set, and the conditions at the points."""
         outputs = iter(self._formula(scope, points))
         reached = {name: next(outputs) for name in self.continuous}
         reached.update({name: points[source] for name, source in self._kept.items()})
@@ -59,7 +68,7 @@ class Transition:
                 outside.append(missed)
             else:
                 reached[variable.symbol.name] = position(scope, variable, points, value)
-        return reached, outside + [x <= 0 if strict else x < 0 for x, strict in zip(outputs, self._strict, strict=True)]
+        return reached, outside, [(x, strict) for x, (_, strict) in zip(outputs, self.conditions, strict=True)]
 
 
 def nearest(

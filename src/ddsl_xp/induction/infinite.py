@@ -31,7 +31,7 @@ def solve_infinite(
 ) -> tuple[Period, Convergence]:
     """The period that repeats for ever. The iteration begins at `start` if that fits, else on coarse grids."""
     backend, where = scope.backend, plan.stages[phase.stages[0]].where
-    with backend.gradients(False), backend.serial():
+    with backend.gradients(False):
         rough = scope.without_gradients()
         guess = _warm_start(plan, rough, phase, start) or _coarse_start(plan, rough, phase, where)
         first, horizon = (guess, math.inf) if guess else (_from_terminal(plan, rough, phase), _first_horizon(plan))

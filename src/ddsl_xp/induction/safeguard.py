@@ -43,7 +43,8 @@ def solve_safely(
     """The first solution that passes the quick verification, or else the one with the smallest error."""
 
     def solve(plan: Plan) -> tuple[SolvedPeriods, Convergence | None]:
-        kept, convergence = solve_periods(plan, scope, keep, report, start)
+        with scope.backend.serial():
+            kept, convergence = solve_periods(plan, scope, keep, report, start)
         periods = SolvedPeriods(kept)
         # A method's conditions are tested as its table is built, and nothing has needed the first period's yet.
         periods.first.prepare()
@@ -76,7 +77,8 @@ def _attempt(structure: Structure, solve: Solve, rejected: Rejected, verified: b
     while True:
         try:
             periods, convergence = solve(plan_for(structure, rejected))
-            return Attempt(periods, convergence, verify(periods, quick=True) if verified else None)
+            with periods.scope.backend.serial():
+                return Attempt(periods, convergence, verify(periods, quick=True) if verified else None)
         except UnsuitableError as error:
             rejected = _rejecting(rejected, error.stage.key, error.method, str(error))
 

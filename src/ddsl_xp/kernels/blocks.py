@@ -6,9 +6,10 @@ import itertools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 
-from ddsl_xp.backends import Array, Backend, SameArray, Shape, joint_shape
+from ddsl_xp.backends import Array, Backend, SameArray, joint_shape
 
 Arrays = Mapping[str, Array]
+SHORTEST_CUT = 250
 
 
 def blockwise(
@@ -24,18 +25,29 @@ def blockwise(
     Axes on which only the arrays named in `whole` vary are never cut.
     """
     shape = joint_shape(*arrays.values())
-    if math.prod(shape) * fan_out <= backend.block_size:
+    if math.prod(shape) * fan_out <= backend.block_size // 8 or not (cuts := _cuts(backend, arrays, whole, fan_out)):
         return [backend.expand(result, shape) for result in function(arrays)]
-    free = joint_shape(*(x for name, x in arrays.items() if name not in whole))
-    cuts = _cuts(shape, (1,) * (len(shape) - len(free)) + free, max(backend.block_size // fan_out, 1))
 
     def work(block: tuple[slice, ...]) -> list[Array]:
         part = {name: _part(x, block) for name, x in arrays.items()}
         size = tuple(cut.stop - cut.start for cut in block)
         return [backend.expand(result, size) for result in function(part)]
 
-    results = backend.map(work, list(itertools.product(*cuts)))
-    return [_join(backend, parts, [len(each) for each in cuts]) for parts in zip(*results, strict=True)]
+    blocks = list(itertools.product(*cuts))
+    if backend.recording():
+        results = backend.map(work, blocks)
+        return [_join(backend, parts, [len(each) for each in cuts]) for parts in zip(*results, strict=True)]
+    whole_results: dict[int, Array] = {}
+
+    def write(block: tuple[slice, ...]) -> None:
+        """Each thread copies its own results, while they are in its cache."""
+        for i, x in enumerate(work(block)):
+            if i not in whole_results:
+                whole_results.setdefault(i, backend.xp.empty(shape, dtype=x.dtype, device=backend.device))
+            whole_results[i][block] = x
+
+    backend.map(write, blocks)
+    return [whole_results[i] for i in range(len(whole_results))]
 
 
 def even_slices(size: int, count: int) -> list[slice]:
@@ -44,9 +56,19 @@ def even_slices(size: int, count: int) -> list[slice]:
     return [slice(size * i // count, size * (i + 1) // count) for i in range(count)]
 
 
-def _cuts(shape: Shape, free: Shape, limit: int) -> list[list[slice]]:
-    """Slices for each axis, cutting the leading axes first."""
-    cuts, size = [], math.prod(shape)
+def _cuts(backend: Backend, arrays: Arrays, whole: Collection[str], fan_out: int) -> list[list[slice]] | None:
+    """Slices for each axis, cutting the leading axes first; None if one block will do.
+
+    Compiled loops would rather have a long last axis cut, since each block then reads only a stretch of each table.
+    """
+    shape, free = joint_shape(*arrays.values()), joint_shape(*(x for name, x in arrays.items() if name not in whole))
+    cuts, size, free = [], math.prod(shape), (1,) * (len(shape) - len(free)) + free
+    limit = max(backend.block_size // fan_out, 1)
+    count = math.ceil(size / limit / backend.workers) * backend.workers
+    if backend.has_loops and count > 1 and free and free[-1] >= count * SHORTEST_CUT:
+        return [*([slice(0, length)] for length in shape[:-1]), even_slices(shape[-1], count)]
+    if size <= limit:
+        return None
     for length, varying in zip(shape, free, strict=True):
         fitting = max(limit * length // size, 1)
         cuts.append(even_slices(length, math.ceil(length / fitting) if varying > 1 else 1))

@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from ddsl_xp.backends import Backend, BoolArray, FloatArray, IndexArray
+from ddsl_xp.backends.elementwise import elementwise, xp
 from ddsl_xp.kernels.cells import Cells, Sample
 from ddsl_xp.kernels.interpolation import whole_rows
 
@@ -131,11 +132,25 @@ def _suspects(backend: Backend, cells: Cells, sought: Sought) -> IndexArray:
     """Their flat positions."""
     if not sought.only_jumps:
         return backend.positions(_suspect(backend, cells, sought))
-    # A jump makes the change across a cell differ from what either slope gives, which a few passes can test.
-    xp, (left, right) = backend.xp, cells
-    gentle = xp.minimum(left.slope, right.slope) * (right.x - left.x)
-    odd = backend.positions(~(xp.abs(right.value - left.value - gentle) <= sought.jumps * gentle))
-    return backend.gather(odd, backend.positions(_suspect(backend, cells.at(backend, odd), sought)))
+    return backend.positions(_may_jump(backend, *cells.left, *cells.right, sought.jumps, backend.eps))
+
+
+@elementwise
+def _may_jump(
+    x0: FloatArray,
+    value0: FloatArray,
+    slope0: FloatArray,
+    x1: FloatArray,
+    value1: FloatArray,
+    slope1: FloatArray,
+    least: float,
+    eps: float,
+) -> BoolArray:
+    """Whether what `_unexplained` gives is more than the share `least` of what the gentler slope adds."""
+    width = x1 - x0
+    excess = xp.abs(value1 - value0 - width * (slope0 + slope1) / 2) - width * xp.abs(slope1 - slope0) / 2
+    excess = excess - 1e3 * eps * xp.abs(value0)
+    return (excess > least * xp.minimum(xp.abs(slope0), xp.abs(slope1)) * width) & xp.isfinite(excess) & (width > 0)
 
 
 def _suspect(backend: Backend, cells: Cells, sought: Sought) -> BoolArray:

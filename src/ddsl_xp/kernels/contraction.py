@@ -10,6 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ddsl_xp.backends import Backend, FloatArray, Shape, joint_shape
+from ddsl_xp.backends.elementwise import elementwise, xp
+
+INF, UNDEFINED = math.inf, math.nan
+MARK_OF_MINUS_INF, MARK_OF_NAN = 1e12, 1e24
 
 
 class _Recipe(NamedTuple):
@@ -105,15 +109,33 @@ def expectation(backend: Backend, probabilities: FloatArray, x: FloatArray) -> F
     """The mean of `x` over the first axis of `probabilities`, where an outcome of probability 0 has no effect."""
     if x.ndim < probabilities.ndim or x.shape[0] == 1:
         return x if x.ndim < probabilities.ndim else x[0, ...]
-    xp, shape = backend.xp, joint_shape(probabilities, x)[1:]
+    shape = joint_shape(probabilities, x)[1:]
     # Where each point has its own probabilities, there is no matrix product to be had.
     apart = x.shape[1:] == shape and x.ndim == probabilities.ndim and math.prod(probabilities.shape[1:]) > 64
-    mean = backend.weighted_sum(probabilities, x) if apart else contract(backend, probabilities, x, shape)
-    if backend.all_finite(mean):
-        return mean
-    mean = contract(backend, probabilities, xp.where(xp.isfinite(x), x, 0.0), shape)
-    possible = backend.as_real(probabilities > 0)
-    for special, mask in ((math.inf, x == math.inf), (-math.inf, x == -math.inf), (math.nan, xp.isnan(x))):
-        if backend.any(mask):
-            mean = xp.where(contract(backend, possible, backend.as_real(mask), shape) > 0, special, mean)
-    return mean
+
+    def mean(weights: FloatArray, x: FloatArray) -> FloatArray:
+        return backend.weighted_sum(weights, x) if apart else contract(backend, weights, x, shape)
+
+    # To ask a device whether all is finite would cost more than the second product does.
+    if backend.sparing and backend.all_finite(plain := mean(probabilities, x)):
+        return plain
+    marks = mean(backend.as_real(probabilities > 0), _mark(backend, backend.detach(x)))
+    return _as_marked(backend, mean(probabilities, backend.finite_or_zero(x)), marks)
+
+
+@elementwise
+def _mark(x: FloatArray) -> FloatArray:
+    """A size for each kind of number that is not finite, so that a sum shows the kind that prevails."""
+    zero = xp.where(xp.isfinite(x), x, 0.0) * 0
+    return xp.where(
+        xp.isnan(x),
+        zero + MARK_OF_NAN,
+        xp.where(x == -INF, zero + MARK_OF_MINUS_INF, xp.where(x == INF, zero + 1, zero)),
+    )
+
+
+@elementwise
+def _as_marked(x: FloatArray, mark: FloatArray) -> FloatArray:
+    return xp.where(
+        mark >= MARK_OF_NAN, UNDEFINED, xp.where(mark >= MARK_OF_MINUS_INF, -INF, xp.where(mark >= 1, INF, x))
+    )

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 from ddsl_xp.backends import (
@@ -16,6 +17,7 @@ from ddsl_xp.backends import (
     BoolArray,
     FloatArray,
     IndexArray,
+    Segments,
     SortedRows,
     backend_of,
 )
@@ -64,6 +66,21 @@ class _Crossings(NamedTuple):
     segment: IndexArray
 
 
+def envelope_of(backend: Backend, segments: Segments) -> Envelope:
+    """The upper envelope of a spline's rising segments: by the backend's own loop if it has one, else by the scan."""
+    nodes = backend.reshape(backend.detach(segments.knots), (-1, segments.width))
+    if not _folds(backend, nodes):
+        return Envelope(whole_rows(backend, nodes))
+    merged = backend.merged(segments)
+    return Envelope(*merged) if merged else scan(backend, nodes, partial(backend.heights, segments))
+
+
+def _folds(backend: Backend, nodes: FloatArray) -> bool:
+    """On a CPU, a few rows are looked at first, which settles it for most tables that do."""
+    some = [nodes[:: nodes.shape[0] // 8, :]] if backend.sparing and nodes.shape[0] > 64 else []
+    return any(backend.any(rows[:, 1:] < rows[:, :-1]) for rows in [*some, nodes])
+
+
 def scan(backend: Backend, nodes: FloatArray, height: Height, falling: bool = False) -> Envelope:
     """The upper envelope of curves that fold back (Dobrescu and Shanker, "Fast Upper-Envelope Scan").
 
@@ -77,11 +94,11 @@ def scan(backend: Backend, nodes: FloatArray, height: Height, falling: bool = Fa
     """
     rows, n = nodes.shape
     nodes = backend.detach(nodes)
-    if not backend.any(nodes[:, 1:] < nodes[:, :-1]):
-        return Envelope(whole_rows(backend, nodes))
     with backend.gradients(False):
         # 1. Find where the endogenous grid folds back.
         folded = backend.positions(backend.out_of_order(nodes))  # (folded nodes,)
+        if not folded.shape[0]:
+            return Envelope(whole_rows(backend, nodes))
         # 2. Sort the endogenous grid.
         ordered, rank = _sort_folds(backend, nodes, folded)  # Each (rows * n,)
         # 3. List the segments that span each cell of a fold.

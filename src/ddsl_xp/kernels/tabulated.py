@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ddsl_xp.backends import Backend, FloatArray, IndexArray
+from ddsl_xp.backends import Backend, EvenCubics, FloatArray, IndexArray
 
 
 class Tabulated:
@@ -14,16 +14,14 @@ class Tabulated:
     """
 
     def __init__(self, backend: Backend, start: FloatArray, step: FloatArray, values: FloatArray) -> None:
-        xp, (rows, self._size) = backend.xp, values.shape
-        self._backend, self._start, self._density = backend, start, 1 / step
+        xp, (rows, size), self._backend = backend.xp, values.shape, backend
         before, left, right, after = values[:, :-3], values[:, 1:-2], values[:, 2:-1], values[:, 3:]
         square = (before + right) / 2 - left
         cube = (after - before) / 6 + (left - right) / 2
         edge = backend.full((rows, 1), math.nan)
         columns = left, right - left - square - cube, square, cube
-        self._coefficients = tuple(backend.flat(xp.concat([edge, x, edge, edge], axis=1)) for x in columns)
+        coefficients = xp.stack([backend.flat(xp.concat([edge, x, edge, edge], axis=1)) for x in columns])
+        self._table = EvenCubics(xp.asarray(start, copy=True), 1 / step, size, coefficients)
 
     def __call__(self, row: IndexArray, x: FloatArray) -> FloatArray:
-        backend = self._backend
-        place = (x - backend.gather(self._start, row)) * backend.gather(self._density, row)
-        return backend.even_cubic(self._coefficients, self._size, row, place)
+        return self._backend.even_cubic(self._table, row, x)

@@ -101,7 +101,7 @@ class Model:
         return low, min((number(domain.high, "an end") for domain in own), default=math.inf)
 
     def numbers(self, backend: Backend) -> Numbers:
-        if backend.name == "numpy" and backend.precision == "float64":
+        if backend.calibrates_on_host or (backend.name == "numpy" and backend.precision == "float64"):
             return self.host
         if any(map(_holds_gradient, self.overrides.values())):
             return Numbers(self.recipe, self.overrides, backend)

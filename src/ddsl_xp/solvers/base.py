@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from enum import Enum, auto
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
-from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray, Shape
+from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray, Shape, Spline
 from ddsl_xp.evaluation.grids import TensorGrid
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.kernels.differential import Differential
@@ -148,6 +148,31 @@ class Decision(NamedTuple):
     """Against which a nudge is small. It has the decision's own shape."""
 
 
+class RankedTable(Protocol):
+    """A table in which a backend can find the best of several look-ups."""
+
+    @property
+    def spline(self) -> Spline: ...
+
+    def slope(self, row: IndexArray, gap: FloatArray) -> FloatArray:
+        """That of the spline, at points with these gaps."""
+
+
+class TableLookUp(NamedTuple):
+    """A value that is `bonus + scale * table(row, x)` where the conditions hold, and -inf elsewhere.
+
+    Where the arrays have axes before those of the points, the value is the best along them.
+    """
+
+    table: RankedTable
+    row: IndexArray
+    x: FloatArray
+    bonus: FloatArray
+    scale: FloatArray
+    conditions: Sequence[tuple[FloatArray, bool]]
+    """Amounts that must not be negative, each with whether it must be positive."""
+
+
 class Households(Protocol):
     """Households on their way through a period: a population's mass, or the members of a panel.
 
@@ -193,6 +218,13 @@ class Solver(ABC):
     @abstractmethod
     def forward(self, period: PeriodView, points: Points, flow: Any, households: Households) -> None:
         """Move households from here to the next period."""
+
+    def as_look_up(self, period: PeriodView, points: Points, moving: Names, ndim: int) -> TableLookUp | None:
+        """The value as one look-up, if it is one in which the `moving` variables enter only along straight lines.
+
+        They may then enter `x` and the conditions, and nothing else. Options go on new axes before the last `ndim`.
+        """
+        return None
 
     @abstractmethod
     def fan_out(self, period: PeriodView) -> int:

@@ -17,8 +17,8 @@ from ddsl_xp.evaluation.points import depth, picked
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Interval, Stage
-from ddsl_xp.solvers.base import FEASIBLE, Decision, Households, Names, PeriodView, Solver
-from ddsl_xp.solvers.ranking import FEWEST_POINTS, leaders, sample_places
+from ddsl_xp.solvers.base import FEASIBLE, Decision, Households, Names, PeriodView, Solver, TableLookUp
+from ddsl_xp.solvers.ranking import FEWEST_BRANCHED, FEWEST_POINTS, FEWEST_SAMPLED, in_one_pass, leaders, sample_places
 
 
 def logit(scope: Scope, values: FloatArray, scale: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -50,6 +50,7 @@ class DiscreteChoice(Solver):
 
     def __init__(self, stage: Stage, control: str) -> None:
         self.stage, self.control = stage, control
+        self._continuous = {v.symbol.name for v in stage.states.values() if isinstance(v.space, Interval)}
         self._layouts: dict[Names, TensorGrid] = {}
         self._scale = None if stage.taste_scale is None else Formula([stage.taste_scale], {})
 
@@ -113,6 +114,29 @@ class DiscreteChoice(Solver):
         )
         return probabilities, value > -math.inf
 
+    def _grid_variable(self, period: PeriodView, points: Points) -> str | None:
+        """The one continuous state that rises along the last axis, if that is long enough to make use of."""
+        along = [name for name, x in points.items() if x.ndim and x.shape[-1] > 1]
+        backend = period.scope.backend
+        if len(along) != 1 or along[0] not in self._continuous or not backend.sparing or period.diagnosing:
+            return None
+        x = points[along[0]]
+        return None if x.shape[-1] < FEWEST_POINTS or backend.any(x[..., 1:] < x[..., :-1]) else along[0]
+
+    def _in_one_pass(
+        self, period: PeriodView, points: Points, wrt: Names, name: str, solvers: Sequence[Solver]
+    ) -> list[FloatArray] | None:
+        """The best of the solvers' values, if each is a look-up that the backend can rank without temporaries."""
+        backend, x, ndim = period.scope.backend, points[name], depth(points)
+        if not backend.has_loops or wrt not in ((), (name,)):
+            return None
+        ends, look_ups = {**points, name: x[..., :: x.shape[-1] - 1]}, []
+        for solver in solvers:
+            if (look_up := solver.as_look_up(period, ends, (name,), ndim)) is None:
+                return None
+            look_ups.append(look_up)
+        return in_one_pass(backend, look_ups, x, ndim, bool(wrt))
+
     def _expected(self, period: PeriodView, points: Points, wrt: Names) -> list[FloatArray]:
         backend = period.scope.backend
         values, *slopes = self.options(period, points, wrt)
@@ -164,7 +188,6 @@ class FiniteChoice(DiscreteChoice):
     def __init__(self, stage: Stage, control: str, members: str, child: Solver, narrow: bool) -> None:
         super().__init__(stage, control)
         self.members, self.child = members, child
-        self._continuous = {v.symbol.name for v in stage.states.values() if isinstance(v.space, Interval)}
         self._narrow = narrow
         """Whether an option may be open in only a narrow range of a state."""
 
@@ -186,16 +209,18 @@ class FiniteChoice(DiscreteChoice):
         if not self.is_hard(period.scope):
             return self._expected(period, points, wrt)
         if (name := self._grid_variable(period, points)) is not None:
-            return self._along_grid(period, points, wrt, name)
+            if (results := self._in_one_pass(period, points, wrt, name, [self])) is not None:
+                return results
+            if self._can_sample(period) and points[name].shape[-1] >= FEWEST_SAMPLED:
+                return self._along_grid(period, points, wrt, name)
         return self._ranked(period, points, wrt)
 
-    def _grid_variable(self, period: PeriodView, points: Points) -> str | None:
-        """The one continuous state that rises along the last axis, if ranking at a few of its points will do."""
-        along = [name for name, x in points.items() if x.ndim and x.shape[-1] > 1]
-        if len(along) != 1 or along[0] not in self._continuous or not self._can_sample(period) or period.diagnosing:
+    @override
+    def as_look_up(self, period: PeriodView, points: Points, moving: Names, ndim: int) -> TableLookUp | None:
+        if not self.is_hard(period.scope):
             return None
-        x = points[along[0]]
-        return None if x.shape[-1] < FEWEST_POINTS or period.scope.backend.any(x[..., 1:] < x[..., :-1]) else along[0]
+        options = period.scope.counting(period.scope.set(self.members).shape[0], ndim)
+        return self.child.as_look_up(period, {**points, self.control: options}, moving, ndim + 1)
 
     def _can_sample(self, period: PeriodView) -> bool:
         """A written kink or jump, or a narrow range, could let an option win between two samples unseen."""
@@ -205,7 +230,7 @@ class FiniteChoice(DiscreteChoice):
 
     def _along_grid(self, period: PeriodView, points: Points, wrt: Names, name: str) -> list[FloatArray]:
         """Values the option that leads nearby, and ranks all of them only where another might beat it."""
-        backend, x, shape = period.scope.backend, points[name], joint_shape(*points.values())
+        backend, x = period.scope.backend, points[name]
         with backend.gradients(False):
             sampled = backend.xp.take(x, sample_places(backend, x.shape[-1]), axis=-1)
             values = self.options(period, {**points, name: sampled})[0]
@@ -268,7 +293,8 @@ class FiniteChoice(DiscreteChoice):
     @override
     def fan_out(self, period: PeriodView) -> int:
         options = period.scope.set(self.members).shape[0]
-        return (max(options // 3, 2) if self._can_sample(period) else options) * self.child.fan_out(period)
+        spared = 1 if period.scope.backend.has_loops else max(options // 3, 2)
+        return (spared if self._can_sample(period) else options) * self.child.fan_out(period)
 
 
 class BranchChoice(DiscreteChoice):
@@ -294,6 +320,11 @@ class BranchChoice(DiscreteChoice):
     def evaluate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
         if not self.is_hard(period.scope):
             return self._expected(period, points, wrt)
+        name = (
+            self._grid_variable(period, points) if math.prod(joint_shape(*points.values())) > FEWEST_BRANCHED else None
+        )
+        if name and (results := self._in_one_pass(period, points, wrt, name, self.children)) is not None:
+            return results
         xp = period.scope.backend.xp
         best = self.children[0].evaluate(period, points, wrt)
         for child in self.children[1:]:

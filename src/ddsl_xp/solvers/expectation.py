@@ -16,7 +16,7 @@ import sympy as sp
 from typing_extensions import override
 
 from ddsl_xp.backends import Array, BoolArray, FloatArray
-from ddsl_xp.calculus.algebra import affine, derivative, split_expectations, variables_in
+from ddsl_xp.calculus.algebra import affine, derivative, is_straight, split_expectations, variables_in
 from ddsl_xp.calculus.powers import weighted
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.formula import Formula
@@ -26,7 +26,7 @@ from ddsl_xp.evaluation.transition import Transition, linked, shock_probabilitie
 from ddsl_xp.kernels.contraction import expectation
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Shock, Stage
-from ddsl_xp.solvers.base import FEASIBLE, Households, Names, PeriodView, Solver
+from ddsl_xp.solvers.base import FEASIBLE, Households, Names, PeriodView, Solver, TableLookUp
 
 
 @dataclass(eq=False)
@@ -91,6 +91,7 @@ class Expectation(Solver):
     arrives: bool = False
     _chains: dict[Names, _Chain] = field(default_factory=dict)
     _partials: dict[Names, _Partials] = field(default_factory=dict)
+    _lines: dict[Names, Formula | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._outer, self._integrands = split_expectations(self.objective)
@@ -109,7 +110,7 @@ class Expectation(Solver):
         results = chain.outer(scope, known)
         if ruled_out:
             mask = reduce(xp.logical_or, ruled_out)
-            if scope.backend.any(mask):
+            if not scope.backend.sparing or scope.backend.any(mask):
                 mask = _mean(scope, weights, scope.backend.as_real(mask)) > 0 if weights else mask
                 results[0] = xp.where(mask, -math.inf, results[0])
         if period.diagnosing:
@@ -151,6 +152,38 @@ class Expectation(Solver):
         points, renames = linked(period.scope, successor.transition.targets, link, solver.stage, reached)
         through = {name: source for name, source in renames.items() if source in wanted}
         return _LookUp(solver, after, points, tuple(through), tuple(through.values()))
+
+    @override
+    def as_look_up(self, period: PeriodView, points: Points, moving: Names, ndim: int) -> TableLookUp | None:
+        if moving not in self._lines:
+            self._lines[moving] = self._line_in_value(moving)
+        if (line := self._lines[moving]) is None:
+            return None
+        scope, backend, (successor,) = period.scope, period.scope.backend, self.successors
+        reached, missed, amounts = successor.transition.apply_with_amounts(scope, points)
+        onward = self._onward(period, successor, reached, self._chain(moving).wanted[0])
+        if (inner := onward.solver.as_look_up(onward.period, onward.points, onward.wrt, ndim)) is None:
+            return None
+        amounts += [(-backend.as_real(mask), False) for mask in missed]
+        amounts += [(x, False) for x in self._conditions(scope, points)]
+        bonus, scale = line(scope, points)
+        return inner._replace(
+            bonus=bonus + scale * inner.bonus, scale=scale * inner.scale, conditions=[*amounts, *inner.conditions]
+        )
+
+    def _line_in_value(self, moving: Names) -> Formula | None:
+        """The objective's intercept and slope in the one value that follows, if `as_look_up` can use them."""
+        if self.shocks or self._integrands or len(self.successors) != 1 or self.successors[0].probability is not None:
+            return None
+        transition, line = self.successors[0].transition, affine(self.objective, self.successors[0].value)
+        if line is None:
+            return None
+        straight = [*transition.continuous.values(), *(x for x, _ in transition.conditions), *self.conditions]
+        still = [*line, *transition.snapped]
+        symbols = {symbol for symbol in variables_in(*straight, *still) if symbol.name in moving}
+        if variables_in(*still) & symbols or not all(is_straight(x, symbols) for x in straight):
+            return None
+        return Formula(line, self.finite, self.stage.where)
 
     @override
     def differentiate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[Differential]:

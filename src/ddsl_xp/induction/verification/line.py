@@ -11,7 +11,7 @@ from typing import NamedTuple
 import sympy as sp
 from typing_extensions import override
 
-from ddsl_xp.backends import Array, BoolArray, FloatArray
+from ddsl_xp.backends import Array, BoolArray, FloatArray, joint_shape
 from ddsl_xp.calculus.algebra import affine, split_expectations, variables_in
 from ddsl_xp.calculus.choice import Choice, choices_of, open_ends, poststate_conditions
 from ddsl_xp.calculus.powers import weighted, with_log_limits
@@ -25,6 +25,7 @@ from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.contraction import expectation
 from ddsl_xp.model.structure import Shock, Stage
 from ddsl_xp.model.symbols import DECISION_VALUE, continuation
+from ddsl_xp.solvers.base import PeriodView, Solver
 
 
 class Inputs(NamedTuple):
@@ -93,6 +94,14 @@ class ArrivalLine(Line):
         return Inputs(known, weights, [])
 
 
+def _looked_up(period: PeriodView, solver: Solver, points: Points) -> FloatArray:
+    """In blocks. Scattered points share no look-up among the Markov states that may follow them."""
+    width = solver.fan_out(period) * period.markov_states
+    if math.prod(joint_shape(*points.values())) * width <= period.scope.backend.block_size:
+        return solver.evaluate(period, points)[0]
+    return period.blockwise(lambda part: solver.evaluate(period, part), points, width)[0]
+
+
 class DecisionLine(Line):
     """For one branch, if the agent picks the branch."""
 
@@ -129,7 +138,7 @@ class DecisionLine(Line):
                 outside = [mask & (self._probabilities[label](scope, known)[0] > 0) for mask in outside]
             link, after, solver = period.after(self.stage, label)
             arriving, _ = linked(scope, transition.targets, link, solver.stage, reached)
-            known[continuation(label).name] = solver.evaluate(after, arriving)[0]
+            known[continuation(label).name] = _looked_up(after, solver, arriving)
             infeasible += outside
         return Inputs(known, weights, infeasible)
 

@@ -144,7 +144,7 @@ class SavingsGrid:
             return period.evaluate(self.future, {**needed, SAVINGS.name: savings}, wrt)
 
         columns = at(nodes)
-        if backend.all_finite(columns[0]) and backend.all_finite(columns[1]):
+        if backend.all_finite(columns[0], columns[1]):
             return nodes, capped, columns
 
         feasible = columns[0] > -math.inf

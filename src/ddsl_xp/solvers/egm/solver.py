@@ -10,7 +10,7 @@ import sympy as sp
 from typing_extensions import override
 
 from ddsl_xp.backends import Array, FloatArray, Shape, joint_shape
-from ddsl_xp.calculus.algebra import derivative, variables_in
+from ddsl_xp.calculus.algebra import derivative, is_straight, variables_in
 from ddsl_xp.calculus.budget import SAVINGS, SPENDING, Budget
 from ddsl_xp.calculus.powers import weighted
 from ddsl_xp.errors import ModelError, warn
@@ -29,6 +29,7 @@ from ddsl_xp.solvers.base import (
     Households,
     Names,
     PeriodView,
+    TableLookUp,
     UnsuitableError,
     still_feasible,
 )
@@ -70,6 +71,8 @@ class Egm(GridSolver[Continuation, PolicyTable]):
         self.utility = (JointUtility if budget.second else Utility)(budget, finite, symbols, stage.where)
         self.grid = SavingsGrid(stage, budget, self.layout, future, finite, method, parts)
         self._resources, self._level = Formula([budget.resources], finite), Formula([budget.level], finite)
+        self._extra = Formula([budget.extra], finite)
+        self._straight: dict[Names, bool] = {}
         self._chains: dict[Names, Formula] = {}
         self._prices: dict[Names, Formula] = {}
         self._regrids = budget.direct and any(shock.given for shock in future.shocks)
@@ -133,8 +136,8 @@ class Egm(GridSolver[Continuation, PolicyTable]):
             terms = {name: backend.flat(x, shape) for name, x in prepared.items()}
             count, span = math.prod(shape), self.grid.axis.grid(scope).span
             cap = spending_cap(span)
-            least, most = (backend.flat(x, (count,)) for x in self.utility.limits(scope, terms, cap))
-            rows = Rows(self.utility, terms, least, most, span, False)
+            least, most = (x + backend.full((count,), 0.0) for x in self.utility.limits(scope, terms, cap))
+            rows = Rows(self.utility, terms, least, most, span, False, self.utility.program(scope, terms, count))
             with backend.gradients(False):
                 if not scope.is_coarse and (fault := self.utility.fault(scope, rows.column_terms(), span, rows.cap)):
                     raise UnsuitableError(self.stage, self.method, fault)
@@ -169,6 +172,17 @@ class Egm(GridSolver[Continuation, PolicyTable]):
         if period.diagnosing:
             refuse_nan(scope, self.stage, [*self.stage.states.values()], points, results[0])
         return results
+
+    @override
+    def as_look_up(self, period: PeriodView, points: Points, moving: Names, ndim: int) -> TableLookUp | None:
+        scope, table, budget = period.scope, period.table(self), self.budget
+        if moving not in self._straight:
+            symbols = {s for s in variables_in(budget.resources, budget.extra) if s.name in moving}
+            self._straight[moving] = is_straight(budget.resources, symbols) and not variables_in(budget.extra) & symbols
+        if self._across or table.rows.cornered or not self._straight[moving] or grid_watcher() is not None:
+            return None
+        (corner,), (resources,) = self._corners(period, points)
+        return TableLookUp(table, corner.row, resources, self._extra(scope, points)[0], scope.backend.full((), 1.0), ())
 
     def _chain(self, wrt: Names) -> Formula:
         budget = self.budget

@@ -11,10 +11,11 @@ for a cubic. There it is `a + b * U(spending)`, which is exact for a linear poli
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
-from ddsl_xp.backends import BoolArray, FloatArray, IndexArray, Spline
+from ddsl_xp.backends import BoolArray, Curves, FloatArray, IndexArray, Segments, Spline
+from ddsl_xp.backends.programs import RowProgram
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.kernels.envelope import Envelope
 from ddsl_xp.solvers.egm.utility import RowTerms, Utility
@@ -37,6 +38,8 @@ class Rows:
     """The width of the savings grid."""
     cornered: bool
     """Whether the spending can stop at a limit, where the marginal value is not the marginal reward."""
+    program: RowProgram | None = None
+    """The reward as a compiled loop can run it."""
 
     @property
     def cap(self) -> float:
@@ -48,16 +51,15 @@ class Rows:
 
     def part(self, rows: slice) -> Rows:
         terms = {name: x[rows] for name, x in self.terms.items()}
-        return replace(self, terms=terms, least=self.least[rows], most=self.most[rows])
+        program = self.program and self.program._replace(inputs=self.program.inputs[rows, :])
+        return replace(self, terms=terms, least=self.least[rows], most=self.most[rows], program=program)
 
+    def reward(self, scope: Scope, row: IndexArray, spending: FloatArray) -> FloatArray:
+        return self.utility.value(scope, RowTerms(scope.backend, self.terms, row), spending)
 
-class Curves(NamedTuple):
-    """The segments on which the value is `offset + scale * U(spending)`."""
-
-    places: IndexArray
-    """For each segment, its place in the other two arrays, or -1 if it is not curved."""
-    offsets: FloatArray
-    scales: FloatArray
+    def curves(self, scope: Scope, places: IndexArray, offsets: FloatArray, scales: FloatArray) -> Curves:
+        """The segments on which the value is `offset + scale * U(spending)`."""
+        return Curves(places, offsets, scales, partial(self.reward, scope), self.program)
 
 
 class Policy(NamedTuple):
@@ -84,17 +86,14 @@ class PolicyTable:
     envelope: Envelope = field(init=False)
 
     @cached_property
+    def segments(self) -> Segments:
+        """A point's gap above their line is its spending."""
+        columns = self.resources, self.values, self.marginals, self.savings
+        return Segments(self.width, *columns, self.rows.least, self.curves)
+
+    @cached_property
     def spline(self) -> Spline:
-        envelope = self.envelope
-        return Spline(
-            envelope.starts,
-            envelope.segments,
-            self.lowest,
-            self.resources,
-            self.values,
-            self.marginals,
-            self.curves.places,
-        )
+        return Spline(self.segments, self.envelope.starts, self.envelope.segments, self.lowest)
 
     @cached_property
     def inverse_curvature(self) -> FloatArray:
@@ -109,55 +108,25 @@ class PolicyTable:
 
     def value(self, row: IndexArray, resources: FloatArray) -> FloatArray:
         """The value at any resources: -inf below the lowest."""
-        return self._with_curves(*self.scope.backend.spline(self.spline, self.savings, row, resources, False))
+        return self.scope.backend.spline_value(self.spline, row, resources)
 
     def value_and_policy(self, row: IndexArray, resources: FloatArray) -> tuple[FloatArray, Policy]:
-        backend = self.scope.backend
-        value, curved, segment, x, savings = backend.spline(self.spline, self.savings, row, resources, True)
-        at, saved = (backend.gather(backend.flat(each), curved) for each in (x, savings))
-        value = self._with_curves(value, curved, backend.gather(backend.flat(segment), curved), at, saved)
-        return value, Policy(segment, x, savings, self._spending(row, x, savings))
+        value, place = self.scope.backend.spline_value_and_place(self.spline, row, resources)
+        return value, Policy(*place)
 
-    def height(self, segment: IndexArray, x: FloatArray) -> FloatArray:
-        """The value along given segments, which are 1-D as `x` is."""
-        backend = self.scope.backend
-        value = backend.cubic(self.resources, self.values, self.marginals, segment, x)
-        curved = backend.positions(backend.gather(self.curves.places, segment) >= 0)
-        if not curved.shape[0]:
-            return value
-        segment, x = backend.gather(segment, curved), backend.gather(x, curved)
-        return self._with_curves(value, curved, segment, x, backend.linear(self.resources, self.savings, segment, x))
+    def policy(self, row: IndexArray, resources: FloatArray) -> Policy:
+        return Policy(*self.scope.backend.spline_place(self.spline, row, resources))
 
-    def _with_curves(
-        self, value: FloatArray, curved: IndexArray, segment: IndexArray, x: FloatArray, savings: FloatArray
-    ) -> FloatArray:
-        """The cubic's values, replaced at the flat positions `curved`, to which the other arrays belong."""
-        if not curved.shape[0]:
-            return value
-        backend, row = self.scope.backend, segment // self.width
-        utility = self.rows.utility.value(self.scope, self.terms(row), self._spending(row, x, savings))
-        curve = backend.gather(self.curves.places, segment)
-        scaled = backend.multiply(backend.gather(self.curves.scales, curve), utility)
-        exact = backend.gather(self.curves.offsets, curve) + scaled
-        return backend.reshape(backend.put(backend.flat(value), curved, exact), value.shape)
+    def slope(self, row: IndexArray, gap: FloatArray) -> FloatArray:
+        """The marginal reward of some spending, which is the marginal value unless that spending is at a limit."""
+        return self.rows.utility.marginal(self.scope, self.terms(row), gap)
 
     def terms(self, row: IndexArray) -> Points:
         return RowTerms(self.scope.backend, self.rows.terms, row)
 
-    def _spending(self, row: IndexArray, x: FloatArray, savings: FloatArray) -> FloatArray:
-        backend = self.scope.backend
-        return backend.at_least(x - savings, backend.gather(self.rows.least, row))
-
-    def policy(self, row: IndexArray, resources: FloatArray) -> Policy:
-        backend = self.scope.backend
-        x = backend.at_least(resources, backend.gather(self.lowest, row))
-        segment = self.envelope.find(backend, row, x)
-        savings = backend.linear(self.resources, self.savings, segment, x)
-        return Policy(segment, x, savings, self._spending(row, x, savings))
-
     def marginal(self, row: IndexArray, segment: IndexArray, x: FloatArray, spending: FloatArray) -> FloatArray:
         backend = self.scope.backend
-        marginal = self.rows.utility.marginal(self.scope, self.terms(row), spending)
+        marginal = self.slope(row, spending)
         if not self.rows.cornered:
             return marginal
         cornered = self.is_cornered(row, segment, x, spending)

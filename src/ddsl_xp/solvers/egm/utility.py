@@ -11,6 +11,7 @@ import sympy as sp
 from typing_extensions import override
 
 from ddsl_xp.backends import Array, Backend, FloatArray, IndexArray, joint_shape
+from ddsl_xp.backends.programs import RowProgram
 from ddsl_xp.calculus.algebra import affine, derivative, hoist, invert
 from ddsl_xp.calculus.budget import SPENDING, Budget
 from ddsl_xp.calculus.intervals import interval
@@ -149,6 +150,10 @@ class Utility:
     def value(self, scope: Scope, terms: Points, spending: FloatArray) -> FloatArray:
         return self.at("value", scope, terms, spending)[0]
 
+    def program(self, scope: Scope, terms: Points, count: int) -> RowProgram | None:
+        """The same on the `count` rows of a table, for a compiled loop. A second control rules that out."""
+        return None if self.has_second else self.formulas["value"].on_rows(scope, terms, count, SPENDING)
+
     def marginal(self, scope: Scope, terms: Points, spending: FloatArray) -> FloatArray:
         return self.at("marginal", scope, terms, spending)[0]
 
@@ -168,7 +173,7 @@ class Utility:
         """The spending, within its limits, at which the marginal reward is `marginal`."""
         backend, xp = scope.backend, scope.backend.xp
         low, high = self.own_limits(scope, terms, cap)
-        if not self._satiable and backend.any(marginal <= 0):
+        if not self._satiable and (not backend.sparing or backend.any(marginal <= 0)):
             marginal = xp.where(marginal <= 0, 0.0, marginal)
         if self.closed_form:
             (spending,) = self.formulas["inverse"](scope, Extended(terms, TARGET.name, marginal))
