@@ -56,7 +56,7 @@ def cupy_calls(session):
 @nox.session
 def asv(session):
     """Runs the benchmarks at this commit, and builds the dashboard in .asv/html."""
-    session.install(TORCH, "-e", ".[dev]")
+    session.install(TORCH, "-e", ".[dev,emulator]")
     session.run("asv", "machine", "--yes")
     session.run("asv", "run", "-E", "existing", "--set-commit-hash", "HEAD", *session.posargs)
     session.run("asv", "publish")

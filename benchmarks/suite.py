@@ -1,6 +1,9 @@
 """What asv tracks: time, peak memory and accuracy. With DDSL_XP_SMALL set, only the smallest sizes run."""
 
 import os
+import re
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -9,6 +12,7 @@ import numpy as np
 import ddsl_xp as dx
 from ddsl_xp.backends import get_backend, to_host
 
+from .launches import POINTS
 from .reference import egm_points, retirement_value
 
 SMALL = bool(os.environ.get("DDSL_XP_SMALL"))
@@ -146,6 +150,35 @@ class InfiniteHorizons(Benchmark):
 
     def track_backward_steps(self, *_):
         return dx.solve(self.model, **self.options).convergence.iterations
+
+
+class Inventory(Benchmark):
+    """A panel of a model whose states are all finite."""
+
+    def setup(self):
+        self.solution = dx.solve(dx.load(Path(__file__).with_name("inventory.yaml")))
+
+    def time_panel(self):
+        dx.simulate(self.solution, {"x": 0}, 20_000, periods=20)
+
+
+class Launches(Benchmark):
+    """What a solve asks of a GPU. The emulator takes over its process, so it gets one of its own."""
+
+    params, param_names = [list(POINTS)[: 1 if SMALL else None], ["launches", "waits"]], ["model", "count"]
+
+    def setup(self, model, _):
+        command = [sys.executable, "-m", "benchmarks.launches", model]
+        done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+        if "emulator" in done.stderr and "Traceback" not in done.stderr:
+            raise NotImplementedError(done.stderr)
+        done.check_returncode()
+        self.line = done.stdout
+
+    def track_count(self, _, count):
+        return int(re.search(rf"(\d+) {count}", self.line)[1])
+
+    track_count.unit = "calls"
 
 
 class NewProcess(Benchmark):

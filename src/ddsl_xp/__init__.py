@@ -3,16 +3,19 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ddsl_xp.errors import BackendError, ConvergenceError, ModelError, ModelWarning
-from ddsl_xp.evaluation.check import Finding, check
-from ddsl_xp.induction.verification import Verification
-from ddsl_xp.kernels.envelope import upper_envelope
-from ddsl_xp.kernels.interpolation import interpolate
-from ddsl_xp.model.model import Model
-from ddsl_xp.reading.loading import bundled_models, load
-from ddsl_xp.results.population import Population, push_forward, stationary
-from ddsl_xp.results.solution import Solution, load_solution
-from ddsl_xp.solving import solve
+from ddsl_xp.extras import importing
+
+with importing():
+    from ddsl_xp.errors import BackendError, ConvergenceError, ModelError, ModelWarning
+    from ddsl_xp.evaluation.check import Finding, check
+    from ddsl_xp.induction.verification import Verification
+    from ddsl_xp.kernels.envelope import upper_envelope
+    from ddsl_xp.kernels.interpolation import interpolate
+    from ddsl_xp.model.model import Model
+    from ddsl_xp.reading.loading import bundled_models, load
+    from ddsl_xp.results.population import Population, push_forward, stationary
+    from ddsl_xp.results.solution import Solution, load_solution
+    from ddsl_xp.solving import solve
 
 if TYPE_CHECKING:
     from ddsl_xp import plot

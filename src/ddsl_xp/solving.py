@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from ddsl_xp.backends import Backend, get_backend
+from ddsl_xp.backends import Backend, backend_for_solve
 from ddsl_xp.errors import warn
 from ddsl_xp.evaluation.check import check
 from ddsl_xp.evaluation.scope import scope_for
@@ -20,8 +18,6 @@ from ddsl_xp.induction.safeguard import solve_safely
 from ddsl_xp.induction.size import is_small
 from ddsl_xp.model.model import Model
 from ddsl_xp.results.solution import Solution
-
-_SOLVES = itertools.count()
 
 
 def solve(
@@ -48,7 +44,10 @@ def solve(
     """
     if not isinstance(model, Model):
         raise TypeError(f"solve takes a model, such as load({model!r:.40}) gives")
-    began, arrays = time.perf_counter(), _backend_for(model, backend, device, dtype, compiled, bool(batch))
+    began, arrays = (
+        time.perf_counter(),
+        backend_for_solve(backend, device, dtype, compiled, lambda plain: not batch and _is_small(model, plain)),
+    )
     for finding in check(model):
         warn(str(finding))
     with arrays.quiet(), _progress(model, progress) as report:
@@ -64,14 +63,9 @@ def solve(
     return Solution(model, dict(batch or {}), periods, convergence, time.perf_counter() - began, verification)
 
 
-def _backend_for(model: Model, name: str, device: Any, dtype: Any, compiled: bool | None, batched: bool) -> Backend:
-    """Loading Numba takes longer than a small solve does, so a process's first solve goes without it if it is small."""
-    if name == "numpy" and compiled is None and next(_SOLVES) == 0 and not batched and "numba" not in sys.modules:
-        plain = get_backend(name, device, dtype, False)
-        with plain.quiet():
-            if is_small(plan_for(model.structure), scope_for(model, plain, {})):
-                return plain
-    return get_backend(name, device, dtype, compiled)
+def _is_small(model: Model, backend: Backend) -> bool:
+    with backend.quiet():
+        return is_small(plan_for(model.structure), scope_for(model, backend, {}))
 
 
 @contextmanager

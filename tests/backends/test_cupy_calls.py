@@ -11,11 +11,11 @@ import ddsl_xp
 
 pytest.importorskip("cupy", reason="CuPy is not installed; run `nox -s cupy_calls`")
 SOURCE = Path(ddsl_xp.__file__).parent
-OTHERS = ("numpy_backend.py", "numba_backend.py", "numba_kernels.py", "torch_backend.py")
+OTHERS = ("numpy_", "numba_", "torch_")
 
 
 def calls():
-    for path in (each for each in SOURCE.rglob("*.py") if each.name not in OTHERS):
+    for path in (each for each in SOURCE.rglob("*.py") if not each.name.startswith(OTHERS)):
         for node in (
             each for each in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if isinstance(each, ast.Call)
         ):

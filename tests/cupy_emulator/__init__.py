@@ -40,6 +40,7 @@ def missing():
 
 @cache
 def install():
+    """Gives the library that stands in for the driver."""
     os.environ["CUPY_ACCELERATORS"] = ""
     os.environ.setdefault("CUPY_CACHE_DIR", str(building.CACHE / "nvrtc"))
     driver, *libraries = building.device_libraries()
@@ -52,7 +53,30 @@ def install():
     _use_own_libraries()
     _redirect_runtime(device)
     cupy.cuda.compiler._compile_module_with_cache = _compile_module
-    cupy.cuda.thrust.argsort, cupy.cuda.thrust.sort, cupy.cuda.thrust.lexsort = _argsort, _sort, _lexsort
+    cupy.cuda.thrust.argsort, cupy.cuda.thrust.sort, cupy.cuda.thrust.lexsort = map(
+        _counted, (_argsort, _sort, _lexsort)
+    )
+    return device
+
+
+def _counters():
+    return [ctypes.c_int64.in_dll(install(), name) for name in ("emu_launches", "emu_waits")]
+
+
+def launches_and_waits():
+    """So far in this process."""
+    return np.array([counter.value for counter in _counters()])
+
+
+def _counted(sort):
+    """Thrust's sorts both launch and wait."""
+
+    def counted(*arguments):
+        for counter in _counters():
+            counter.value += 1
+        sort(*arguments)
+
+    return counted
 
 
 def _use_own_libraries():

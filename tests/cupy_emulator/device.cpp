@@ -35,6 +35,7 @@ extern "C" {
 emu_dim threadIdx, blockIdx, blockDim, gridDim;
 unsigned long long emu_lane[1024];
 static int current;
+int64_t emu_launches, emu_waits;  // A copy to the host is a wait. Any other work is a launch.
 
 // A thread of a kernel with barriers is a fiber with its own stack. This saves one fiber's registers and resumes
 // another.
@@ -63,6 +64,7 @@ static void at(int t) {
 // its threads have finished or reached one, and then the block passes the barrier together.
 int cuLaunchKernel(Kernel* k, unsigned gx, unsigned gy, unsigned gz, unsigned bx, unsigned by, unsigned bz, unsigned,
                    void*, void** a, void**) {
+  emu_launches++;
   int n = bx * by * bz;
   if (!gx || !gy || !gz || !n || n > 1024 || gy > 65535 || gz > 65535) return 1;
 
@@ -198,6 +200,7 @@ int cudaFreeHost(void* p) {
   return 0;
 }
 int cudaMemcpy(void* d, const void* s, size_t n, int kind) {
+  (kind == 2 ? emu_waits : emu_launches)++;
   memmove(d, s, n);
   return 0;
 }
@@ -205,6 +208,7 @@ int cudaMemcpyAsync(void* d, const void* s, size_t n, int kind, void*) { return 
 int cudaMemcpyPeer(void* d, int, const void* s, int, size_t n) { return cudaMemcpy(d, s, n, 3); }
 int cudaMemcpyPeerAsync(void* d, int, const void* s, int, size_t n, void*) { return cudaMemcpy(d, s, n, 3); }
 int cudaMemset(void* p, int v, size_t n) {
+  emu_launches++;
   memset(p, v, n);
   return 0;
 }
@@ -250,6 +254,7 @@ int cublasGemmStridedBatchedEx(void*, int ta, int tb, int m, int n, int k, void*
                                int64_t sa, char* B, int, int ldb, int64_t sb, void* be, char* C, int, int ldc,
                                int64_t sc, int count, int, int) {
   if (lda < std::max(1, ta ? k : m) || ldb < std::max(1, tb ? n : k) || ldc < std::max(1, m) || t > 1) return 7;
+  emu_launches++;
   for (int64_t b = 0; b < count; b++)
     if (t == 1)
       gemm<double>(ta, tb, m, n, k, *(double*)al, (double*)A + b * sa, lda, (double*)B + b * sb, ldb, *(double*)be,
@@ -338,6 +343,7 @@ int cusparseSpMV_bufferSize(void*, int, void*, void*, void*, void*, void*, int, 
   return 0;
 }
 int cusparseSpMV(void*, int op, void*, Descr* A, Descr* x, void*, Descr* y, int, int, void*) {  // alpha = 1, beta = 0
+  emu_launches++;
   for (int64_t r = 0; r < y->rows; r++)
     set(y, r, 0);
   for (int64_t r = 0; r < A->rows; r++)

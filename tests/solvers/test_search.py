@@ -106,3 +106,12 @@ def test_a_smooth_objective_with_two_peaks_is_scanned_in_every_period(tmp_path, 
     guided = solve(model, verify=False).value("home")(m=cash)
     monkeypatch.setattr("ddsl_xp.solvers.search.solver.FEWEST_NODES", np.inf)
     close(guided, solve(model, verify=False).value("home")(m=cash), 1e-9)
+
+
+def test_a_steep_adjustment_cost_leaves_a_narrow_range_that_is_still_found(tmp_path, solve):
+    """Only levels within 0.06 of the stock are affordable, and the scan's steps are a hundred times that."""
+    groups = {"prestate": {"k": "R+"}, "states": {"k": "R+"}, "controls": {"x": "R+"}}
+    home = stage("max_x(log(y - 300*(x - k)^2) + x + beta*V[>])", "", "a = x", **groups)
+    solution = solve(write(tmp_path, home, horizon=1, grids={"a": {"min": 0, "max": 60, "n": 30}}), verify=False)
+    step = np.sqrt(1 + 1 / 300) - 1
+    close(solution.policy("home", "x")(k=[3.3, 17.0]), np.array([3.3, 17.0]) + step, 1e-8)

@@ -167,7 +167,8 @@ class _News:
         self._operator = derivative.operator(self._blocks, [*carried, *self._response.decisions])
 
     def _before(self, following: Period, scope: Scope) -> Period:
-        return Period(following.plan, scope, following.phase, following.links, following.followed_by(None)).solve()
+        assert following.phase is not None
+        return following.followed_by(None).before(scope, following.phase)
 
     def _results(self, period: Period) -> tuple[FloatArray, FloatArray]:
         """The totals and the next distribution, when the stationary population meets this period."""

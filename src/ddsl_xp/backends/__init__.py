@@ -2,7 +2,15 @@
 
 from ddsl_xp.backends.arrays import Array, BoolArray, FloatArray, IndexArray, SameArray, Shape, Shaped
 from ddsl_xp.backends.base import Backend, joint_shape
-from ddsl_xp.backends.registry import BACKENDS, adopt, backend_of, get_backend, require_plain, to_host
+from ddsl_xp.backends.registry import (
+    BACKENDS,
+    adopt,
+    backend_for_solve,
+    backend_of,
+    get_backend,
+    require_plain,
+    to_host,
+)
 from ddsl_xp.backends.sorted_rows import (
     Curves,
     EvenCubics,
@@ -35,6 +43,7 @@ __all__ = [
     "Spline",
     "Winners",
     "adopt",
+    "backend_for_solve",
     "backend_of",
     "get_backend",
     "joint_shape",

@@ -357,6 +357,10 @@ class Backend:
         line = level + share * (self.gather(segments.ordinates[1:], segment) - level)
         return value, Place(segment, x, line, self._gap(segments, row, x, line))
 
+    def spline_value_and_gap(self, spline: Spline, row: IndexArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+        value, place = self.spline_value_and_place(spline, row, x)
+        return value, place.gap
+
     def spline_place(self, spline: Spline, row: IndexArray, x: FloatArray) -> Place:
         segments, x = spline.segments, self.at_least(x, self.gather(spline.lowest, row))
         segment = self._segment(spline, row, x)

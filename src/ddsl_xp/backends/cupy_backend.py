@@ -124,7 +124,10 @@ class CupyBackend(Backend):
         if (program := segments.curves.program) is None:
             return None
         row, room = self.arange(segments.floors.shape[0]), segments.room
-        found = [cupy.empty(size, kind) for size, kind in ((row.size * room, self.dtype), (row.size * room, np.int64))]
+        found = [
+            cupy.empty(size, kind)
+            for size, kind in ((row.shape[0] * room, self.dtype), (row.shape[0] * room, np.int64))
+        ]
         inputs = row, segments.width, room, self.dtype(self.eps), *segments.arrays, program.inputs
         starts, pieces, last = kernels.merge(program.function, program.argument)(*inputs, *found, cupy.empty_like(row))
         return None if self.any(last < 0) else (SortedRows(starts, row * room, last, room), pieces)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+import operator
 from collections.abc import Callable
-from functools import cache
+from functools import cache, reduce
 
 import numba
 import numpy as np
@@ -19,6 +21,8 @@ from ddsl_xp.backends.numpy_backend import NumpyBackend
 from ddsl_xp.backends.sorted_rows import EvenCubics, Place, RationalCells, Rivals, Segments, SortedRows, Spline, Winners
 from ddsl_xp.backends.sweeps import LEAST_PIVOT
 
+FEWEST_FUSED, LONG = 20_000, 200_000
+"""The elements above which an elementwise function is compiled, and those above which a loop is worth threads."""
 _NONE = np.empty(0, np.int64)
 
 
@@ -58,14 +62,12 @@ class NumbaBackend(NumpyBackend):
     @override
     def apply(self, function: Callable[..., Array], *arrays: Native) -> Array:
         shape = joint_shape(*(x for x in arrays if hasattr(x, "shape")))
-        # Numba would take a Python number as a reason to work in float64.
-        if self.dtype != np.float64:
+        # Each function takes a process a tenth of a second to load, and Numba would raise float32 to float64.
+        if math.prod(shape) < FEWEST_FUSED or self.dtype != np.float64:
             return super().apply(function, *arrays)
-        if math.prod(shape) < 4096:
-            return _ufunc(function)(*arrays)
         # The loop is vectorised only if every argument runs along the last axis.
         ufunc, arrays = _ufunc(function), tuple(x if np.ndim(x) else np.full(shape[-1], x) for x in arrays)
-        if len(shares := self._shares(shape[0], math.prod(shape[1:]))) == 1:
+        if len(shares := self._shares(shape[0], LONG // math.prod(shape[1:]))) == 1:
             return ufunc(*arrays)
         arrays = tuple(np.broadcast_to(x, shape) for x in arrays)
         result = np.empty(shape, ufunc(*(x[:0] for x in arrays)).dtype)
@@ -91,10 +93,10 @@ class NumbaBackend(NumpyBackend):
         points = _plain(rows.points, rows.points.shape)
         return kernels.locate(points, rows.first, rows.last, row_lines, x_lines).reshape(shape)
 
-    def _shares(self, rows: int, width: int) -> list[slice]:
-        """The rows of a table for each thread, if it is large enough for several."""
-        count = self.workers if rows * width > self.block_size // 4 else 1
-        return [slice(rows * i // count, rows * (i + 1) // count) for i in range(count)]
+    def _shares(self, count: int, fewest: int) -> list[slice]:
+        """Some items for each thread, or all for one if they are `fewest` or fewer."""
+        threads = self.workers if count > fewest else 1
+        return [slice(count * i // threads, count * (i + 1) // threads) for i in range(threads)]
 
     def _table(self, segments: Segments) -> tuple[tuple, np.ndarray]:
         """The arrays that the loops read, and their scratch space, which is empty if the curves have no program."""
@@ -104,31 +106,40 @@ class NumbaBackend(NumpyBackend):
         return (*segments.arrays, code, inputs), scratch
 
     def _look_up(
-        self, spline: Spline, row: IndexArray, x: FloatArray, valued: bool, placed: bool
+        self, spline: Spline, row: IndexArray, x: FloatArray, value: bool, gap: bool, place: bool
     ) -> tuple[FloatArray, Place]:
         """What is not asked for is left empty."""
         (shape, row_lines, x_lines), (table, scratch) = _lines(row, x), self._table(spline.segments)
-        unfinished = valued and not scratch.size
-        placed = placed or unfinished
-        value = np.empty(x_lines.shape if valued else (0, 0), self.dtype)
-        segment = np.empty(x_lines.shape if placed else (0, 0), np.int64)
-        places = np.empty((3, *segment.shape), self.dtype)
-        numba_splines.look_up(_search(spline), table, scratch, row_lines, x_lines, (value, segment, places), _waiting())
-        place = Place(*(each.reshape(shape) if placed else each for each in (segment, *places)))
-        found = value.reshape(shape) if valued else value
-        return self.finished(spline.segments, found, place, x) if unfinished else found, place
+        unfinished = value and not scratch.size
+        values, gaps, segments = (
+            np.empty(x_lines.shape if wanted else (0, 0), kind)
+            for wanted, kind in ((value, self.dtype), (gap or unfinished, self.dtype), (place or unfinished, np.int64))
+        )
+        places = np.empty((2, *segments.shape), self.dtype)
+        results = values, gaps, segments, places
+        numba_splines.look_up(_search(spline), table, scratch, row_lines, x_lines, results, _waiting())
+        found: list[Array] = [
+            y.reshape(shape) if y.shape == x_lines.shape else y for y in (values, segments, *places, gaps)
+        ]
+        located = Place(*found[1:])
+        return self.finished(spline.segments, found[0], located, x) if unfinished else found[0], located
 
     @override
     def spline_value(self, spline: Spline, row: IndexArray, x: FloatArray) -> FloatArray:
-        return self._look_up(spline, row, x, True, False)[0]
+        return self._look_up(spline, row, x, value=True, gap=False, place=False)[0]
+
+    @override
+    def spline_value_and_gap(self, spline: Spline, row: IndexArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+        value, place = self._look_up(spline, row, x, value=True, gap=True, place=False)
+        return value, place.gap
 
     @override
     def spline_value_and_place(self, spline: Spline, row: IndexArray, x: FloatArray) -> tuple[FloatArray, Place]:
-        return self._look_up(spline, row, x, True, True)
+        return self._look_up(spline, row, x, value=True, gap=True, place=True)
 
     @override
     def spline_place(self, spline: Spline, row: IndexArray, x: FloatArray) -> Place:
-        return self._look_up(spline, row, x, False, True)[1]
+        return self._look_up(spline, row, x, value=False, gap=True, place=True)[1]
 
     @override
     def best_on_spline(self, spline: Spline, rivals: Rivals, share: FloatArray, record: FloatArray | None) -> Winners:
@@ -167,7 +178,7 @@ class NumbaBackend(NumpyBackend):
                 *self._table(segments), part.start, part.stop, segments.width, starts, pieces, last, self.eps
             )
 
-        self.map(merge, self._shares(rows, segments.width))
+        self.map(merge, self._shares(rows, LONG // segments.width))
         return (SortedRows(starts, np.arange(rows) * room, last, room), pieces) if last.min() >= 0 else None
 
     @override
@@ -201,16 +212,41 @@ class NumbaBackend(NumpyBackend):
         self, rows: IndexArray, columns: IndexArray, weights: FloatArray, shape: Shape
     ) -> Callable[[FloatArray], FloatArray]:
         entries = [_plain(x, x.shape) for x in (rows, columns, weights)]
-        return lambda x: kernels.sparse_product(*entries, np.ascontiguousarray(x), shape[0])
+        parts = [[x[part] for x in entries] for part in self._shares(rows.shape[0], LONG)]
+
+        def product(x: FloatArray) -> FloatArray:
+            x = _plain(x, x.shape)
+            return reduce(operator.iadd, self.map(lambda own: kernels.sparse_product(*own, x, shape[0]), parts))
+
+        return product
 
     @override
     def gathered_sums(self, columns: IndexArray, weights: FloatArray) -> Callable[[FloatArray], FloatArray]:
-        entries = [_plain(x, x.shape) for x in (columns, weights)]
-        return lambda x: kernels.gathered_sums(*entries, np.ascontiguousarray(x))
+        entries, size = [_plain(x, x.shape) for x in (columns, weights)], columns.shape[1]
+        parts = self._shares(size, LONG // columns.shape[0])
+
+        def product(x: FloatArray) -> FloatArray:
+            x, result = _plain(x, x.shape), np.empty(size, self.dtype)
+            self.map(lambda part: kernels.gathered_sums(*entries, x, part.start, part.stop, result), parts)
+            return result
+
+        return product
 
     @override
     def gauss_seidel(
         self, rows: IndexArray, columns: IndexArray, weights: FloatArray, size: int
     ) -> Callable[[FloatArray], FloatArray]:
-        triangles = kernels.triangles(*(_plain(x, x.shape) for x in (rows, columns, weights)), size, LEAST_PIVOT)
-        return lambda b: kernels.sweeps(*triangles, _plain(b, b.shape))
+        """Stretches of the unknowns that no entry joins, as Markov states often are, go to separate threads."""
+        entries, ends = [_plain(x, x.shape) for x in (rows, columns, weights)], [0, size]
+        if len(shares := self._shares(size, LONG // 2)) > 1:
+            free = kernels.free_cuts(*entries, size)
+            ends = sorted({0, size, *(int(free[np.abs(free - part.stop).argmin()]) for part in shares)})
+        parts = [slice(*pair) for pair in itertools.pairwise(ends)]
+        factors = self.map(lambda part: (part, kernels.triangles(*entries, part.start, part.stop, LEAST_PIVOT)), parts)
+
+        def sweep(b: FloatArray) -> FloatArray:
+            b, x = _plain(b, b.shape), np.empty(size, self.dtype)
+            self.map(lambda own: kernels.sweeps(*own[1], b[own[0]], x[own[0]]), factors)
+            return x
+
+        return sweep

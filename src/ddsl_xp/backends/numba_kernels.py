@@ -133,14 +133,28 @@ def sparse_product(rows: Indices, columns: Indices, weights: Floats, x: Floats, 
 
 
 @compiled
-def triangles(rows: Indices, columns: Indices, weights: Floats, size: int, least: float) -> tuple:
+def free_cuts(rows: Indices, columns: Indices, weights: Floats, size: int) -> Indices:
+    """The places at which the matrix falls into two that no entry joins."""
+    joins = np.zeros(size + 1, np.int32)
+    for k in range(rows.size):
+        joins[_u(min(rows[k], columns[k]) + 1)] += weights[k] != 0
+        joins[_u(max(rows[k], columns[k]) + 1)] -= weights[k] != 0
+    return np.nonzero(np.cumsum(joins) == 0)[0]
+
+
+@compiled
+def triangles(rows: Indices, columns: Indices, weights: Floats, begin: int, end: int, least: float) -> tuple:
     """The entries below the diagonal by rising row, then those above it by falling row, each over its pivot.
 
-    They come in groups of one row, each with its row and its end.
+    They come in groups of one row, each with its row and its end. Only the rows from `begin` to `end` count, and
+    they are numbered from 0.
     """
+    size = end - begin
     pivots, starts = np.ones(size, weights.dtype), np.zeros(2 * size + 1, np.int64)
     for k in range(rows.size):
-        row, column = rows[k], columns[k]
+        row, column = rows[k] - begin, columns[k] - begin
+        if not 0 <= row < size:
+            continue
         if row == column:
             pivots[_u(row)] -= weights[k]
         elif weights[k] != 0:
@@ -154,8 +168,8 @@ def triangles(rows: Indices, columns: Indices, weights: Floats, size: int, least
         count += starts[i + 1] > starts[i]
     places, scaled = np.empty(starts[-1], np.uint32), np.empty(starts[-1], weights.dtype)
     for k in range(rows.size):
-        row, column = rows[k], columns[k]
-        if row != column and weights[k] != 0:
+        row, column = rows[k] - begin, columns[k] - begin
+        if 0 <= row < size and row != column and weights[k] != 0:
             group = _u(row if column < row else 2 * size - 1 - row)
             at = _u(starts[group])
             places[at], scaled[at] = column, weights[k] * pivots[_u(row)]
@@ -164,8 +178,10 @@ def triangles(rows: Indices, columns: Indices, weights: Floats, size: int, least
 
 
 @compiled
-def sweeps(groups: Small, places: Small, scaled: Floats, inverse_pivots: Floats, b: Floats) -> Floats:
-    x, k = b * inverse_pivots, _u(0)
+def sweeps(groups: Small, places: Small, scaled: Floats, inverse_pivots: Floats, b: Floats, x: Floats) -> None:
+    for i in range(x.size):
+        x[i] = b[i] * inverse_pivots[i]
+    k = _u(0)
     for i in range(groups.shape[0]):
         row, end = groups[i, 0], _u(groups[i, 1])
         total = x[row]
@@ -175,7 +191,6 @@ def sweeps(groups: Small, places: Small, scaled: Floats, inverse_pivots: Floats,
         if k < end:
             total += scaled[k] * x[places[k]]
         x[row], k = total, end
-    return x
 
 
 @compiled
@@ -205,11 +220,10 @@ def rational(cells: tuple, sharpness: Floats, node: Indices, share: Floats, widt
 
 
 @compiled
-def gathered_sums(columns: Indices, weights: Floats, x: Floats) -> Floats:
-    result, count = np.zeros(columns.shape[1], x.dtype), columns.shape[0]
-    for k in range(0, count - 1, 2):
-        for i in range(result.size):
+def gathered_sums(columns: Indices, weights: Floats, x: Floats, begin: int, end: int, result: Floats) -> None:
+    count = columns.shape[0]
+    for i in range(_u(begin), _u(end)):
+        result[i] = weights[0, i] * x[_u(columns[0, i])] if count % 2 else 0
+    for k in range(count % 2, count, 2):
+        for i in range(_u(begin), _u(end)):
             result[i] += weights[k, i] * x[_u(columns[k, i])] + weights[k + 1, i] * x[_u(columns[k + 1, i])]
-    for i in range(result.size * (count % 2)):
-        result[i] += weights[count - 1, i] * x[_u(columns[count - 1, i])]
-    return result

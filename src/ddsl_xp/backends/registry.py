@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+import sys
+from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -16,6 +19,7 @@ from ddsl_xp.backends.numpy_backend import NumpyBackend
 from ddsl_xp.errors import BackendError, warn
 
 BACKENDS = ("numpy", "torch", "cupy")
+_SOLVES = itertools.count()
 _EXTRAS = {
     "torch": "the `torch` extra of ddsl-xp, or `pip install torch`",
     "cupy": "the `cuda12` or `cuda13` extra of ddsl-xp, whichever matches your CUDA version",
@@ -47,6 +51,16 @@ def get_backend(
 
         device = current_device()
     return _build(name, getattr(device, "id", device), precision, compiled)
+
+
+def backend_for_solve(
+    name: str, device: Any, dtype: Any, compiled: bool | None, is_small: Callable[[Backend], bool]
+) -> Backend:
+    """Loading Numba takes longer than a small solve does, so a process's first solve goes without it if it is small."""
+    if name == "numpy" and compiled is None and next(_SOLVES) == 0 and "numba" not in sys.modules:
+        if is_small(plain := get_backend(name, device, dtype, False)):
+            return plain
+    return get_backend(name, device, dtype, compiled)
 
 
 @cache

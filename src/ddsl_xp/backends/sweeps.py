@@ -3,19 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 import numpy as np
+
+from ddsl_xp.extras import importing
 
 LEAST_PIVOT = 1e-4
 """A state that nobody leaves has a pivot of 0, which is raised to this."""
 
 
+@cache
+def _scipy() -> tuple[Any, Any]:
+    with importing():
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+    return sparse, splu
+
+
 def symmetric_sweeps(
     rows: np.ndarray, columns: np.ndarray, weights: np.ndarray, size: int
 ) -> Callable[[np.ndarray], np.ndarray]:
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
+    sparse, splu = _scipy()
     weights = weights.astype(float)
     pivots = 1 - np.bincount(rows, weights * (rows == columns), size)
     pivots = np.where(np.abs(pivots) < LEAST_PIVOT, LEAST_PIVOT, pivots)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from ddsl_xp.calculus.algebra import affine, invert, jumps, line_in, variables_in
+from ddsl_xp.calculus.algebra import affine, derivative, invert, jumps, line_in, variables_in
 from ddsl_xp.calculus.choice import Choice, space_conditions
 from ddsl_xp.calculus.powers import is_constant
 from ddsl_xp.model.structure import Interval, Variable
@@ -20,6 +20,8 @@ class Region:
 
     bounds: tuple[sp.Expr, ...]
     """Straight lines in the control that must not be negative."""
+    roots: tuple[sp.Expr, ...]
+    """The same, from the roots of conditions that are parabolas. A grid still stands in for a missing bound."""
     random_bounds: tuple[sp.Expr, ...]
     """The same, for those that hold a shock and so must hold at each of its nodes."""
     guards: tuple[sp.Expr, ...]
@@ -71,6 +73,7 @@ def regions(
         lines = [x for x in own if (line := affine(x, symbol)) and line[1] != 0]
         certain = [x for x in lines if not variables_in(x) & choice.shocks]
         guards = [x for x in own if solved and x not in certain and not variables_in(x) & choice.shocks]
+        curved = [x for x in own if x not in lines and not variables_in(x) & {*choice.shocks, *inner}]
         moved = [x for branch in choice.branches.values() for x in branch.transition.values() if x.has(symbol)]
         is_budget = len(moved) == 1 and not variables_in(moved[0]) & {*choice.shocks, *inner}
         solved_tests = _thresholds(choice, tests, symbol, inner)
@@ -78,6 +81,7 @@ def regions(
         other_limits = [x for x in own if x not in certain and not (is_budget and _is_limit_on(moved[0], x))]
         region = Region(
             bounds=tuple(certain),
+            roots=tuple(x for each in curved for x in _between_roots(each, symbol)),
             random_bounds=tuple(x for x in lines if x not in certain and not solved),
             guards=tuple(guards),
             thresholds=tuple(dict.fromkeys(solved_tests.values())),
@@ -95,6 +99,21 @@ def regions(
         tests = [*tests, *(a - b for i, a in enumerate(edges) for b in (*edges[:i], *region.thresholds))]
         inner.add(symbol)
     return found[::-1]
+
+
+def _between_roots(condition: sp.Expr, symbol: sp.Symbol) -> list[sp.Expr]:
+    """The bounds that a condition sets where it is a concave parabola, as a budget with an adjustment cost is.
+
+    Without them, a scan can step over all the feasible levels.
+    """
+    if (slope := affine(derivative(condition, symbol), symbol)) is None or switches(condition) or slope[1] == 0:
+        return []
+    (rise, bend), applies = slope, _is_positive(-slope[1])
+    if applies == 0 or jumps(condition, [symbol]):
+        return []
+    level = condition.xreplace({symbol: sp.S.Zero})
+    peak, reach = -rise / bend, sp.sqrt(Larger(rise**2 - 2 * bend * level, 0)) / -bend
+    return [applies * (symbol - peak + reach), applies * (peak + reach - symbol)]
 
 
 def _continuous_poststates(choice: Choice) -> int:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddsl_xp.backends import Array, FloatArray, IndexArray, Shape
+from ddsl_xp.backends import Array, Backend, FloatArray, IndexArray, Shape
 from ddsl_xp.calculus.powers import is_constant
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.formula import Formula
@@ -205,6 +205,12 @@ def blend(scope: Scope, corners: list[Corner], values: Iterable[FloatArray]) -> 
             value = value if backend.all_finite(value) else backend.xp.where(corner.weight == 0, 0.0, value)
         parts.append(value)
     return sum(parts[1:], parts[0])
+
+
+def blended(backend: Backend, corners: Iterable[Corner], changes: Iterable[Differential]) -> Differential:
+    """The same for differentials."""
+    pairs = zip(corners, changes, strict=True)
+    return Differential.total(backend, [x if corner.weight is None else x * corner.weight for corner, x in pairs])
 
 
 def carried(scope: Scope, corner: Corner, value: FloatArray, slopes: dict[str, Array]) -> FloatArray:

@@ -56,12 +56,16 @@ class Scope:
         self.size = len(members) if batched else None
         self.refined: Shock | None = None
         self.lengths = members[0].lengths
-        self._most_nodes, self.is_coarse = most_nodes, most_nodes is not None
+        self._most_nodes = most_nodes
         self._kept: dict[Hashable, Any] = {}
         self.constants: dict[Hashable, Any] = {}
         """What is kept that does not depend on the grids, so that coarser ones share it."""
         distinct = list({id(each): each for each in members}.values())
         self.tracking = backend.tracks(*(x for each in distinct for x in each.parameters.values()))
+
+    @property
+    def is_coarse(self) -> bool:
+        return self._most_nodes is not None
 
     def at(self, t: int) -> Scope:
         """The same numbers in period `t`."""

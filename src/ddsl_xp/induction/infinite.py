@@ -58,7 +58,7 @@ def _first_horizon(plan: Plan) -> float:
 
 def _before(following: Period, scope: Scope, phase: Phase) -> Period:
     """One backward step onto the grids of `scope`, as a period that repeats for ever."""
-    return Period(following.plan, scope, phase, phase.links, following).solve().followed_by(None)
+    return following.before(scope, phase).followed_by(None)
 
 
 def _warm_start(plan: Plan, scope: Scope, phase: Phase, start: Period | None) -> Period | None:
@@ -94,6 +94,8 @@ def _coarse_start(plan: Plan, scope: Scope, phase: Phase, where: Where) -> Perio
                     first, math.inf if period else _first_horizon(plan), COARSE_TOLERANCE, COARSE_STEPS, None, where
                 )
                 iteration.approach()
+                if level:
+                    iteration.polish()
                 period = iteration.point
         assert period is not None
         return _before(period, scope, phase)

@@ -23,6 +23,8 @@ PATIENCE = 8
 """The steps after which the error must have halved."""
 FLIPPING, NOISE = 1e-5, 1e-6
 """The errors below which a step that gains nothing is put down to a few slopes that flip, or to a few values."""
+STILL = 1e-4
+"""The error below which a step leaves the derivative as it was, but for a few digits."""
 FEW = 0.01
 ASTRAY = 1e-3
 """The error above which a stall is put down to Newton's method itself."""
@@ -102,6 +104,13 @@ class Iteration:
             if advanced and self._horizon.damping == 1 and step <= self._tolerance:
                 return
         raise self._error("did not converge on a coarse grid")
+
+    def polish(self) -> None:
+        """One more step, with the values. On a middling grid that is cheap, and spares the finest many digits."""
+        self._blocks.with_values = True
+        residual, _ = self._step(rescan=False)
+        groups = self._blocks.groups(residual)
+        self._advance(residual, groups, max(map(residual.error, groups)), Progress(), 0.0)
 
     def _error(self, problem: str) -> ConvergenceError:
         return ConvergenceError(f"the infinite horizon {problem}", self._where)
@@ -183,12 +192,21 @@ class Iteration:
         elif last < math.inf:
             horizon.shrink()
         horizon.periods, progress.last = horizon.periods if error <= horizon.trusted else 1, error
+        earlier = self._linearised if self._still_serves(residual, groups) else None
         self.point, self._fallback, self._linearised = residual.stepped(), None, None
         if horizon.periods > 1:
-            self._leapt, self._linearised = True, residual if self._blocks.with_values else None
-            self._fallback, self.point = self.point, residual.newton_step(groups, horizon.damping, target)
+            self._leapt, self._linearised = True, earlier or residual if self._blocks.with_values else None
+            self._fallback, self.point = self.point, residual.newton_step(groups, horizon.damping, target, earlier)
             self._ratios.append(min(residual.amplification, MOST_AMPLIFICATION))
         return True
+
+    def _still_serves(self, residual: Residual, groups: list[Group]) -> bool:
+        """Whether the last linearisation will do for one more step, since a smooth policy has all but stood still."""
+        last = self._linearised
+        if last is None or self._held or not (self.point.regularity.is_smooth and last.after.matches(residual.after)):
+            return False
+        policy = groups[0] or groups[1]
+        return last.size(policy) < STILL and residual.size(sum(groups, ())) < last.size(policy) / 100
 
     def _retreat(self) -> bool:
         """Takes back the last of Newton's steps, if the point came from one."""

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import copy
 import operator
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, reduce
 
 from ddsl_xp.backends import BoolArray, FloatArray
@@ -34,6 +34,7 @@ class Residual:
         self._masks: dict[int, BoolArray | None] = {}
         self._changes: dict[int, FloatArray] = {}
         self._errors: dict[int, float] = {}
+        self._solvers: dict[tuple[Group, float], Callable[[FloatArray, float], FloatArray]] = {}
         self.amplification = 1.0
         """The most by which a solve made a residual longer."""
 
@@ -101,12 +102,15 @@ class Residual:
         """Where the plain step leads."""
         return self._moved({})
 
-    def newton_step(self, groups: list[Group], damping: float, target: float) -> Period:
+    def newton_step(
+        self, groups: list[Group], damping: float, target: float, earlier: Residual | None = None
+    ) -> Period:
         """Solves `move = residual + damping * J move` for each group in turn, given the moves of those before.
 
         A solve need be no more accurate than the linearisation is, nor leave much less than the error `target`.
+        With an `earlier` residual, whose blocks have the same shapes, its linearisation serves again.
         """
-        backend, xp, derivative = self.backend, self.backend.xp, self.derivative
+        backend, xp, source = self.backend, self.backend.xp, earlier or self
         moves: dict[int, FloatArray] = {}
         # Once a smooth policy is known, the equation for the values is linear.
         smooth = self.before.period.regularity.is_smooth
@@ -115,18 +119,28 @@ class Residual:
         gain = self.size(leading) / 3 if smooth else max(self.size(leading) / 3, 1e-3)
         wanted = max(self.size(leading) * gain, target / 10)
         for group in filter(None, groups):
-            right = joined(backend, [self.of_block(i) for i in group])
+            right = joined(backend, [self.in_units_of(source, i, self.of_block(i)) for i in group])
             if moves:
-                right = right + damping * derivative.between(tuple(moves), group)(joined(backend, [*moves.values()]))
+                right = right + damping * source.derivative.between(tuple(moves), group)(
+                    joined(backend, [*moves.values()])
+                )
             size = float(xp.max(xp.abs(right)))
             move = right
             if size > target / 10:
                 slopes = any(self.after.blocks[i].role is Role.SLOPE for i in group)
                 loosest = LOOSEST_WITH_SLOPES if slopes else LOOSEST_SOLVE
-                move = derivative.solver(group, damping)(right, min(wanted / size, loosest))
+                move = source.solver(group, damping)(right, min(wanted / size, loosest))
                 self.amplification = max(self.amplification, float(xp.max(xp.abs(move))) / size)
             moves.update(zip(group, pieces(move, [self.after.blocks[i] for i in group]), strict=True))
-        return self._moved(moves)
+        return self._moved({i: source.in_units_of(self, i, x) for i, x in moves.items()})
+
+    def in_units_of(self, other: Residual, i: int, change: FloatArray) -> FloatArray:
+        return change if other is self else change * self.before.blocks[i].unit * other.before.blocks[i].weight
+
+    def solver(self, group: Group, damping: float) -> Callable[[FloatArray, float], FloatArray]:
+        if (group, damping) not in self._solvers:
+            self._solvers[group, damping] = self.derivative.solver(group, damping)
+        return self._solvers[group, damping]
 
     def _moved(self, moves: Mapping[int, FloatArray]) -> Period:
         backend, xp, arrays = self.backend, self.backend.xp, []

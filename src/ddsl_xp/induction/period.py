@@ -7,6 +7,7 @@ import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, cast
 
 from ddsl_xp.backends import Array, FloatArray
@@ -85,6 +86,10 @@ class Period:
             self.states[solver] = steps[solver](self) if steps else solver.tabulate(self)
         return self
 
+    def before(self, scope: Scope, phase: Phase) -> Period:
+        """One backward step from this period, under other numbers or on other grids."""
+        return Period(self.plan, scope, phase, phase.links, self).solve()
+
     def afresh(self, scope: Scope) -> Period:
         """The same states, repeating for ever under other numbers."""
         period = Period(self.plan, scope, self.phase, self.links)
@@ -158,7 +163,8 @@ class Period:
 
     def evaluate(self, solver: Solver, points: Points, wrt: Names = ()) -> list[FloatArray]:
         """A solver's value and derivatives at many points, worked out in blocks."""
-        return self.blockwise(lambda part: solver.evaluate(self, part, wrt), points, solver.fan_out(self))
+        function, eager = partial(solver.evaluate, self, wrt=wrt), self.regularity.discrete_choices
+        return blockwise(self.scope.backend, function, points, solver.fan_out(self), self.plan.conditioning, eager)
 
     def diagnose(self, evaluation: Callable[[], object]) -> None:
         """Repeat an evaluation that gave NaN, so that the stage where NaN first appears raises an error."""

@@ -18,14 +18,17 @@ def blockwise(
     arrays: Arrays,
     fan_out: int = 1,
     whole: Collection[str] = (),
+    eager: bool = False,
 ) -> list[Array]:
     """The results of an elementwise `function` of `arrays`, each with the shape to which the arrays broadcast.
 
     `fan_out` is how many elements the function's temporaries hold for each one of its input.
-    Axes on which only the arrays named in `whole` vary are never cut.
+    Axes on which only the arrays named in `whole` vary are never cut. An `eager` call is of a function that
+    spends little time in Python, and so gains from threads even where one block would do.
     """
     shape = joint_shape(*arrays.values())
-    if math.prod(shape) * fan_out <= backend.block_size // 8 or not (cuts := _cuts(backend, arrays, whole, fan_out)):
+    most = backend.block_size // 8 if eager else backend.block_size
+    if math.prod(shape) * fan_out <= most or not (cuts := _cuts(backend, arrays, whole, fan_out)):
         return [backend.expand(result, shape) for result in function(arrays)]
 
     def work(block: tuple[slice, ...]) -> list[Array]:

@@ -41,11 +41,6 @@ class Cells(NamedTuple):
     def taken(self, backend: Backend, flat: IndexArray) -> Cells:
         return Cells(self.left.taken(backend, flat), self.right.taken(backend, flat))
 
-    def at(self, backend: Backend, flat: IndexArray) -> Cells:
-        """The same as `taken` for cells of shape (rows, n), which may be views that flattening would copy."""
-        row, column = flat // self.left.x.shape[1], flat % self.left.x.shape[1]
-        return Cells(*(Sample(*(each[row, column] for each in side)) for side in self))
-
     def replaced(self, backend: Backend, places: IndexArray, others: Cells) -> Cells:
         """The 1-D cells with `others` at `places`. It may overwrite these."""
 

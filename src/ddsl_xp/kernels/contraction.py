@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -121,6 +121,13 @@ def expectation(backend: Backend, probabilities: FloatArray, x: FloatArray) -> F
         return plain
     marks = mean(backend.as_real(probabilities > 0), _mark(backend, backend.detach(x)))
     return _as_marked(backend, mean(probabilities, backend.finite_or_zero(x)), marks)
+
+
+def joint_expectation(backend: Backend, probabilities: Sequence[FloatArray], x: FloatArray) -> FloatArray:
+    """The mean over several shocks, each of whose axes stands before that of the one listed before it."""
+    for each in reversed(probabilities):
+        x = expectation(backend, each, x)
+    return x
 
 
 @elementwise

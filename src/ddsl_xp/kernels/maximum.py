@@ -115,6 +115,8 @@ def climb(
     for count in range(INTERPOLATION_STEPS):
         bend = (now.slope - before.slope) / (now.x - before.x)
         held = ((now.x <= low) & (now.slope < 0)) | ((now.x >= high) & (now.slope > 0))
+        # A control that has no effect, such as the risky share of no savings, stays where it was.
+        held = held | ((now.slope == 0) & (before.slope == 0) & (now.value == before.value))
         step = xp.where(held, 0.0, -now.slope / bend)
         sound = (now.value > -math.inf) & (held | (bend < 0))
         # Steps that shrink fast leave an error that is smaller again. A first step says nothing of that.

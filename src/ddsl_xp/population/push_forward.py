@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddsl_xp.backends import FloatArray, IndexArray, Shape, joint_shape
-from ddsl_xp.evaluation.grids import TensorGrid
+from ddsl_xp.evaluation.grids import TensorGrid, blended
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.differential import Differential
@@ -188,8 +188,7 @@ class PushForward:
                 continue
             if isinstance(step, Lottery):
                 later = Differential.of(self.backend, later.held(step.after)) if later.shape != step.after else later
-                parts = [later.at(x.row) if x.weight is None else later.at(x.row) * x.weight for x in step.corners]
-                back = Differential.total(self.backend, parts)
+                back = blended(self.backend, step.corners, [later.at(x.row) for x in step.corners])
             else:
                 back = later.summed(step.weights, len(step.before))
             totals[source] = totals[source] + back if source in totals else back

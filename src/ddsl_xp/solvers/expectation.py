@@ -23,7 +23,7 @@ from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.points import depth, describe, refuse_nan, with_shocks
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.evaluation.transition import Transition, linked, shock_probabilities
-from ddsl_xp.kernels.contraction import expectation
+from ddsl_xp.kernels.contraction import joint_expectation
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Shock, Stage
 from ddsl_xp.solvers.base import FEASIBLE, Households, Names, PeriodView, Solver, TableLookUp
@@ -73,12 +73,6 @@ class _LookUp(NamedTuple):
     """For each variable of `wrt`, the successor's own name for it."""
 
 
-def _mean(scope: Scope, weights: Sequence[FloatArray], x: FloatArray) -> FloatArray:
-    for weight in reversed(weights):
-        x = expectation(scope.backend, weight, x)
-    return x
-
-
 @dataclass(eq=False)
 class Expectation(Solver):
     stage: Stage
@@ -111,7 +105,7 @@ class Expectation(Solver):
         if ruled_out:
             mask = reduce(xp.logical_or, ruled_out)
             if not scope.backend.sparing or scope.backend.any(mask):
-                mask = _mean(scope, weights, scope.backend.as_real(mask)) > 0 if weights else mask
+                mask = joint_expectation(scope.backend, weights, scope.backend.as_real(mask)) > 0 if weights else mask
                 results[0] = xp.where(mask, -math.inf, results[0])
         if period.diagnosing:
             refuse_nan(scope, self.stage, self.stage.variables(), points, results[0])
@@ -141,7 +135,7 @@ class Expectation(Solver):
                 outside = [*outside, value == -math.inf]
             ruled_out += outside if probabilities is None else [mask & (probabilities[i] > 0) for mask in outside]
         if weights:
-            means = [_mean(scope, weights, x) for x in chain.integrands(scope, known)]
+            means = [joint_expectation(scope.backend, weights, x) for x in chain.integrands(scope, known)]
             known.update(zip(chain.means, means, strict=True))
         return known, weights, ruled_out
 

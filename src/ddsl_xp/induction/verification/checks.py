@@ -17,6 +17,7 @@ from ddsl_xp.induction.verification import sampling
 from ddsl_xp.induction.verification.decision import YIELD, Errors, decision_errors, options_and_policy
 from ddsl_xp.induction.verification.line import Line, arrival_line, decision_lines
 from ddsl_xp.induction.verification.report import Failure, Problem, Verification
+from ddsl_xp.kernels.contraction import joint_expectation
 from ddsl_xp.model.structure import Interval, Shock, Stage, Variable
 from ddsl_xp.solvers.extrapolation import watching_grids
 
@@ -215,8 +216,10 @@ class _StageCheck:
             change = host(line.value(finer.scope, more) - line.value(self.scope, usual))
             deviation = np.zeros(self.count)
             for x in (more.known[name] for name in line.values):
-                centred = x - line.mean(finer.scope, more.weights, x)
-                deviation = deviation + host(line.mean(finer.scope, more.weights, self.backend.xp.abs(centred)))
+                centred = x - joint_expectation(self.backend, more.weights, x)
+                deviation = deviation + host(
+                    joint_expectation(self.backend, more.weights, self.backend.xp.abs(centred))
+                )
             # Far out in a tail, a large relative change is still a small one.
             typical = np.where(np.isfinite(deviation), deviation, 0.0)
             share = np.abs(change) / np.maximum(

@@ -22,7 +22,7 @@ from ddsl_xp.evaluation.points import with_shocks
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.evaluation.transition import Transition, linked
 from ddsl_xp.induction.period import Period
-from ddsl_xp.kernels.contraction import expectation
+from ddsl_xp.kernels.contraction import joint_expectation
 from ddsl_xp.model.structure import Shock, Stage
 from ddsl_xp.model.symbols import DECISION_VALUE, continuation
 from ddsl_xp.solvers.base import PeriodView, Solver
@@ -52,22 +52,23 @@ class Line(ABC):
     def inputs(self, period: Period, points: Points) -> Inputs:
         """Draws the shocks, and looks up the values that follow."""
 
-    def mean(self, scope: Scope, weights: Sequence[FloatArray], x: FloatArray) -> FloatArray:
-        for weight in reversed(weights):
-            x = expectation(scope.backend, weight, scope.backend.asarray(x))
-        return x
-
     def value(self, scope: Scope, inputs: Inputs) -> FloatArray:
         """-inf where the choice is infeasible."""
         backend, xp, (known, weights, infeasible) = scope.backend, scope.backend.xp, inputs
-        means = [self.mean(scope, weights, x) for x in self._inner(scope, known)] if self._means else []
+        means = (
+            [joint_expectation(backend, weights, backend.asarray(x)) for x in self._inner(scope, known)]
+            if self._means
+            else []
+        )
         value = backend.asarray(self._outer(scope, {**known, **dict(zip(self._means, means, strict=True))})[0])
         if not self._linear:
             infeasible = [*infeasible, *(known[name] == -math.inf for name in self.values)]
         if not infeasible:
             return value
         mask = reduce(xp.logical_or, infeasible)
-        return xp.where(self.mean(scope, weights, backend.as_real(mask)) > 0 if weights else mask, -math.inf, value)
+        return xp.where(
+            joint_expectation(backend, weights, backend.as_real(mask)) > 0 if weights else mask, -math.inf, value
+        )
 
 
 def _weighted(expression: sp.Expr, following: set[sp.Symbol]) -> sp.Expr:

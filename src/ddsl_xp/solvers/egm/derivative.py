@@ -88,11 +88,35 @@ class LookUpChange:
             share = self._shares_on_curves(along * along * (3 - 2 * along), curved & (along > 0) & (along < 1))
             lever = xp.where(curved, 0.0, lever)
             beyond = xp.where(self._above, (self._along - 1) * self._rise, 0.0)
-            bend = self._marginals.at(self._nodes[0]) * (lever * (1 - along))
-            bend = bend + self._marginals.at(self._nodes[1]) * (beyond - lever * along)
+            weights = self._with_extrapolation(lever * (1 - along), beyond - lever * along, curved & self._above)
+            bend = self._marginals.at(self._nodes[0]) * weights[0] + self._marginals.at(self._nodes[1]) * weights[1]
             return self._between(self._values, share) + bend
 
         return Differential.later(backend, make)
+
+    def _with_extrapolation(self, left: FloatArray, right: FloatArray, above: BoolArray) -> Sequence[FloatArray]:
+        """The weights of the two marginal values, made exact `above` the grid.
+
+        There the value rises by the gain in reward over the propensity to spend, which is that of the last cell.
+        """
+        backend, table, gather = self.backend, self.table, self.backend.gather
+        if not (places := backend.positions(above)).shape[0]:
+            return left, right
+        knot, node = (gather(backend.flat(each, above.shape), places) for each in (self._knot, self._nodes[0]))
+        reals = self._x, self._spending, self._saving_rate, self._width
+        x, spending, rate, width = (gather(backend.flat(each, above.shape), places) for each in reals)
+        last = gather(table.resources, knot + 1)
+        spent, terms = last - gather(table.savings, knot + 1), table.terms(knot // table.width)
+        both, utility = backend.xp.stack([spent, spending]), table.rows.utility
+        rewards, slopes = utility.value(table.scope, terms, both), utility.marginal(table.scope, terms, both)
+        scale = gather(table.curves.scales, gather(table.curves.places, knot + 1))
+        by_propensity = (slopes[1, :] * (x - last) - (rewards[1, :] - rewards[0, :]) * scale) * scale * rate / width
+        # Where the propensity is not the last cell's, it counts as fixed.
+        by_propensity = backend.xp.where(backend.xp.abs(scale * (1 - rate) - 1) < 1e-3, by_propensity, 0.0)
+        by_spending = -by_propensity, by_propensity + (scale - 1) * (slopes[1, :] - slopes[0, :])
+        exact = [each * gather(table.inverse_curvature, node + side) for side, each in enumerate(by_spending)]
+        pairs = zip((left, right), exact, strict=True)
+        return [backend.reshape(backend.put(backend.flat(old), places, new), old.shape) for old, new in pairs]
 
     def _shares_on_curves(self, share: FloatArray, curved: BoolArray) -> FloatArray:
         """The weight of the right node. Along a curved segment it follows the reward, and not the cubic."""

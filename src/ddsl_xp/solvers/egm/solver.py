@@ -15,7 +15,7 @@ from ddsl_xp.calculus.budget import SAVINGS, SPENDING, Budget
 from ddsl_xp.calculus.powers import weighted
 from ddsl_xp.errors import ModelError, warn
 from ddsl_xp.evaluation.formula import Formula
-from ddsl_xp.evaluation.grids import Axis, Corner, TensorGrid, at_corner, blend, carried
+from ddsl_xp.evaluation.grids import Axis, Corner, TensorGrid, at_corner, blend, blended, carried
 from ddsl_xp.evaluation.points import refuse_nan
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.kernels.breaks import Breaks
@@ -158,8 +158,7 @@ class Egm(GridSolver[Continuation, PolicyTable]):
         if not self._across and not wrt:
             known[_VALUE.name] = table.value(corners[0].row, resources[0])
         elif not self._across:
-            known[_VALUE.name], (segment, x, _, spending) = table.value_and_policy(corners[0].row, resources[0])
-            known[_MARGINAL.name] = table.marginal(corners[0].row, segment, x, spending)
+            known[_VALUE.name], known[_MARGINAL.name] = table.value_and_marginal(corners[0].row, resources[0])
         else:
             at_corners = [self._at_corner(period, points, *each) for each in zip(corners, resources, strict=True)]
             known.update({name: blend(scope, corners, (x[name] for x in at_corners)) for name in at_corners[0]})
@@ -310,10 +309,8 @@ class Egm(GridSolver[Continuation, PolicyTable]):
 
     def _spending(self, period: PeriodView, points: Points, spending: FloatArray) -> Decision:
         backend, looked_up = period.scope.backend, self._look_up_changes(period, points)
-        parts = [x.spending if corner.weight is None else x.spending * corner.weight for corner, x in looked_up]
-        return Decision(
-            Differential.total(backend, parts), backend.xp.abs(spending) + period.table(self).rows.span / 1e3
-        )
+        change = blended(backend, [corner for corner, _ in looked_up], [x.spending for _, x in looked_up])
+        return Decision(change, backend.xp.abs(spending) + period.table(self).rows.span / 1e3)
 
     def _between_rows(
         self, period: PeriodView, points: Points, terms: Points, corners: list[Corner], policies: list[Policy]

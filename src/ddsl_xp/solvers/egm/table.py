@@ -110,6 +110,13 @@ class PolicyTable:
         """The value at any resources: -inf below the lowest."""
         return self.scope.backend.spline_value(self.spline, row, resources)
 
+    def value_and_marginal(self, row: IndexArray, resources: FloatArray) -> tuple[FloatArray, FloatArray]:
+        if self.rows.cornered:
+            value, (segment, x, _, spending) = self.value_and_policy(row, resources)
+            return value, self.marginal(row, segment, x, spending)
+        value, spending = self.scope.backend.spline_value_and_gap(self.spline, row, resources)
+        return value, self.slope(row, spending)
+
     def value_and_policy(self, row: IndexArray, resources: FloatArray) -> tuple[FloatArray, Policy]:
         value, place = self.scope.backend.spline_value_and_place(self.spline, row, resources)
         return value, Policy(*place)

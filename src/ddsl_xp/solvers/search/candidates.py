@@ -54,8 +54,9 @@ class Candidates:
         self._shocks = [s for s in stage.decision_shocks if any(v.symbol in drawn for v in s.variables)]
         self.axis = None if region.gridded is None else Axis(region.gridded[0])
         reach = [] if region.gridded is None else [region.gridded[1] - _BOTTOM, _TOP - region.gridded[1]]
-        self._pins = [*interval(region.bounds, symbol), *interval(reach, symbol), *region.thresholds]
+        self._pins = [*interval([*region.bounds, *region.roots], symbol), *interval(reach, symbol), *region.thresholds]
         self._formula = Formula(self._pins, finite)
+        self._stated = Formula(interval(region.bounds, symbol), finite) if region.roots else None
         self._line = None if region.gridded is None else Formula(line_in(region.gridded[1], symbol), finite)
         self._moves: dict[Names, Formula] = {}
 
@@ -77,11 +78,15 @@ class Candidates:
             least, most = self._random(scope, *with_shocks(scope, self._shocks, points))
             low, high = xp.where(least > low, least, low), xp.where(most < high, most, high)
         no_floor, no_ceiling = low == -math.inf, high == math.inf
+        if self._stated is not None:
+            floor, ceiling = self._stated(scope, points)
+            no_floor = no_floor | ((floor == -math.inf) & (low < bottom) & (bottom > -math.inf))
+            no_ceiling = no_ceiling | ((ceiling == math.inf) & (high > xp.maximum(top, low + (top - bottom) / 4)))
         if backend.any(no_floor | no_ceiling):
             gridded, far = xp.isfinite(top - bottom), float(_MAGNITUDES[-1])
             room = xp.where(gridded, (top - bottom) / 4, far)
             bottom, top = xp.where(gridded, bottom, -far), xp.where(gridded, top, far)
-            low = xp.where(no_floor, xp.minimum(bottom, high - room), low)
+            low = xp.where(no_floor, xp.maximum(xp.minimum(bottom, high - room), low), low)
             high = xp.where(no_ceiling, xp.maximum(top, low + room), high)
         slack = 8 * backend.eps * xp.abs(low)
         empty = ~(high >= low - slack)

@@ -292,9 +292,10 @@ class Maximum(Solver):
         value, *slopes, gain = self.child.differentiate(period, points, (*wrt, self.name))
         _, lift, *moves = self._policy_slopes(period, points, wrt)
         across = isinstance(self.child, GridSolver) and bool(self.child.layout.continuous)
-        if across and period.regularity.is_smooth and period.scope.backend.precision == "float64":
+        exact = period.scope.backend.precision == "float64" and not period.scope.is_coarse
+        if across and exact and period.regularity.is_smooth:
             # Across a table's rows the value's peak is not quite at the slope's root, so moving the root moves it.
-            # In float32, rounding hides that.
+            # In float32, rounding hides that. The long steps on a coarse grid would only magnify it.
             value = value + gain * lift
         return [value, *(slope + gain * move for slope, move in zip(slopes, moves, strict=True))]
 

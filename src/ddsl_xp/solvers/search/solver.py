@@ -11,7 +11,7 @@ from typing_extensions import override
 
 from ddsl_xp.backends import Array, BoolArray, FloatArray, joint_shape
 from ddsl_xp.evaluation.bounds import within
-from ddsl_xp.evaluation.grids import blend
+from ddsl_xp.evaluation.grids import blend, blended
 from ddsl_xp.evaluation.points import taken
 from ddsl_xp.evaluation.scope import Points
 from ddsl_xp.kernels.differential import Differential
@@ -111,8 +111,7 @@ class Search(InterpolatedValue):
         on_nodes = self.maximum.control_change(period, self._nodes_with_control(period))
         on_nodes = Differential.of(backend, on_nodes.held(self.layout.shape(scope)))
         corners = self.layout.corners(scope, points)
-        parts = [on_nodes.at(x.row) if x.weight is None else on_nodes.at(x.row) * x.weight for x in corners]
-        between = Differential.total(backend, parts) * backend.as_real(~doubtful)
+        between = blended(backend, corners, [on_nodes.at(x.row) for x in corners]) * backend.as_real(~doubtful)
         if not backend.any(doubtful):
             return between
         return between + self.maximum.control_change(period, {**points, self.maximum.name: control}) * backend.as_real(
