@@ -8,7 +8,7 @@ from writing import close
 
 import ddsl_xp as dx
 from ddsl_xp.analysis.doctor import fingerprint, small
-from ddsl_xp.backends import Backend, EvenCubics, RationalCells, SortedRows, get_backend, to_host
+from ddsl_xp.backends import Backend, EvenCubics, RationalCells, SortedRows, get_backend, sweeps, to_host
 from ddsl_xp.evaluation.bounds import within
 
 
@@ -105,3 +105,12 @@ def test_compiled_powers_equal_the_librarys(exponent):
     )
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(get_backend(compiled=True).power(x, np.float64(exponent)), x**exponent, 2e-15)
+
+
+def test_sweeps_in_plain_python_equal_scipys(monkeypatch):
+    rng = np.random.default_rng(0)
+    matrix, b, found = (*rng.integers(0, 40, (2, 150)), rng.uniform(0, 0.1, 150), 40), rng.normal(size=40), []
+    for spared in (True, False):
+        monkeypatch.setattr(sweeps, "spares_scipy", lambda _, spared=spared: spared)
+        found.append(sweeps.symmetric_sweeps(*matrix)(b))
+    close(*found, 1e-12)

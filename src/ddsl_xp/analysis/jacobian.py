@@ -15,7 +15,6 @@ from ddsl_xp.backends import FloatArray, to_host
 from ddsl_xp.errors import ModelError, suggestion, warn
 from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.derivative import StepDerivative
-from ddsl_xp.induction.iteration import step_back
 from ddsl_xp.induction.newton import Residual
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.unknowns import Unknowns, joined, node_shift
@@ -105,8 +104,8 @@ def _jumping_policies(period: Period) -> list[str]:
     ]
 
 
-def _shocked(model: Model, unshocked: Period, name: str) -> tuple[Scope, float]:
-    """The numbers with a change in a parameter, and that change.
+def _shocked(model: Model, unshocked: Period, name: str) -> tuple[Period, float]:
+    """The period in which a parameter is changed, and that change.
 
     It moves the values by far more than rounding, and far less than their size. It starts as a share of the
     parameter's level, so it does not depend on units. A level at or near 0 gives no scale, so the response is measured.
@@ -117,7 +116,7 @@ def _shocked(model: Model, unshocked: Period, name: str) -> tuple[Scope, float]:
     for _ in range(8):
         step = -size if level + size >= model.domain(name)[1] else size
         scope = Scope(backend, [model.with_parameters(**{name: level + step}).numbers(backend)])
-        shocked = Unknowns(step_back(steady.afresh(scope)))
+        shocked = Unknowns(_before(steady, scope))
         response = Residual(usual, shocked, {}).error(range(len(usual.blocks))) if shocked.matches(usual) else STEP
         if not response < 1e3 * STEP:
             size /= 1e3
@@ -127,7 +126,12 @@ def _shocked(model: Model, unshocked: Period, name: str) -> tuple[Scope, float]:
             size *= 1e3
         else:
             break
-    return scope, step
+    return shocked.period, step
+
+
+def _before(following: Period, scope: Scope) -> Period:
+    assert following.phase is not None
+    return following.followed_by(None).before(scope, following.phase)
 
 
 def _expectations(law: PeriodLaw, outputs: Sequence[Output], horizon: int) -> FloatArray:
@@ -157,7 +161,7 @@ class _News:
             outputs,
         )
         # The steady state is only nearly a fixed point, so each shocked period is measured from an unshocked one.
-        self.unshocked = [self._before(steady, steady.scope)]
+        self.unshocked = [_before(steady, steady.scope)]
         self._usual = [self._results(self.unshocked[0])]
         self._derivative = derivative = StepDerivative(Unknowns(steady), Unknowns(self.unshocked[0]))
         self._response = Response(derivative.period, mass, outputs)
@@ -165,10 +169,6 @@ class _News:
         self._blocks = derivative.needed_by(self._response.decisions)
         carried = [derivative.outputs[i] for i in self._blocks]
         self._operator = derivative.operator(self._blocks, [*carried, *self._response.decisions])
-
-    def _before(self, following: Period, scope: Scope) -> Period:
-        assert following.phase is not None
-        return following.followed_by(None).before(scope, following.phase)
 
     def _results(self, period: Period) -> tuple[FloatArray, FloatArray]:
         """The totals and the next distribution, when the stationary population meets this period."""
@@ -180,13 +180,13 @@ class _News:
         moved = replaced(xp, grids.join(push.arrivals(population.masses)), newborn_mass(period, grids), self._mass)
         return xp.concat([population.total(*output) for output in self._outputs]), self.backend.flat(moved)
 
-    def of(self, shocked: Scope, step: float, horizon: int) -> tuple[FloatArray, FloatArray]:
-        """Arrays of shape (horizon, outputs) and (horizon, nodes), for each unit of the shock."""
-        backend, period, results, furthest = self.backend, self._steady, [], 0.0
+    def of(self, period: Period, step: float, horizon: int) -> tuple[FloatArray, FloatArray]:
+        """Arrays of shape (horizon, outputs) and (horizon, nodes), for each unit of the shock in this period."""
+        backend, results, furthest = self.backend, [], 0.0
         for distance in range(horizon):
-            period = self._before(period, self._steady.scope if distance else shocked)
+            period = _before(period, self._steady.scope) if distance else period
             if distance == len(self.unshocked):
-                self.unshocked.append(self._before(self.unshocked[-1], self._steady.scope))
+                self.unshocked.append(_before(self.unshocked[-1], self._steady.scope))
                 self._usual.append(self._results(self.unshocked[-1]))
             usual, moved = Unknowns(self.unshocked[distance]), Unknowns(period)
             if not moved.matches(usual):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache, reduce
@@ -486,6 +487,8 @@ class Backend:
 
     def memory(self) -> int:
         """The bytes that the device has in all."""
+        if hasattr(os, "sysconf"):
+            return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
         import psutil
 
         return psutil.virtual_memory().total

@@ -215,7 +215,9 @@ class NumbaBackend(NumpyBackend):
         parts = [[x[part] for x in entries] for part in self._shares(rows.shape[0], LONG)]
 
         def product(x: FloatArray) -> FloatArray:
-            x = _plain(x, x.shape)
+            x = np.ascontiguousarray(x)
+            if len(parts) == 1:
+                return kernels.sparse_product(*entries, x, shape[0])
             return reduce(operator.iadd, self.map(lambda own: kernels.sparse_product(*own, x, shape[0]), parts))
 
         return product
@@ -226,8 +228,11 @@ class NumbaBackend(NumpyBackend):
         parts = self._shares(size, LONG // columns.shape[0])
 
         def product(x: FloatArray) -> FloatArray:
-            x, result = _plain(x, x.shape), np.empty(size, self.dtype)
-            self.map(lambda part: kernels.gathered_sums(*entries, x, part.start, part.stop, result), parts)
+            x, result = np.ascontiguousarray(x), np.empty(size, self.dtype)
+            if len(parts) == 1:
+                kernels.gathered_sums(*entries, x, 0, size, result)
+            else:
+                self.map(lambda part: kernels.gathered_sums(*entries, x, part.start, part.stop, result), parts)
             return result
 
         return product
@@ -246,7 +251,10 @@ class NumbaBackend(NumpyBackend):
 
         def sweep(b: FloatArray) -> FloatArray:
             b, x = _plain(b, b.shape), np.empty(size, self.dtype)
-            self.map(lambda own: kernels.sweeps(*own[1], b[own[0]], x[own[0]]), factors)
+            if len(factors) == 1:
+                kernels.sweeps(*factors[0][1], b, x)
+            else:
+                self.map(lambda own: kernels.sweeps(*own[1], b[own[0]], x[own[0]]), factors)
             return x
 
         return sweep

@@ -6,6 +6,7 @@ and any rival that a line above its spline does not prove to be lower.
 
 from __future__ import annotations
 
+import numba
 import numpy as np
 
 from ddsl_xp.backends.numba_kernels import Floats, Indices, find
@@ -23,6 +24,10 @@ def _ceiling(search: tuple, table: tuple, begin: int, eps: float) -> tuple[float
     knots, values, slopes, _, _, places = table[:6]
     start, middle, level = starts[begin], begin + BLOCK // 2, -np.inf
     slope = slopes[pieces[middle] if pieces.size else middle]
+    first = pieces[begin] if pieces.size else begin
+    if (not pieces.size or _run_on(pieces, begin)) and _none_curved(places, first):
+        level = _highest_control_point(knots, values, slopes, _u(first), start, slope)
+        return level + 64 * eps * abs(level), slope
     for piece in range(_u(begin), _u(begin + BLOCK)):
         k = _u(pieces[piece]) if pieces.size else piece
         after = k + _u(1)
@@ -36,6 +41,37 @@ def _ceiling(search: tuple, table: tuple, begin: int, eps: float) -> tuple[float
             top = right + 3 * third * _larger(slope, 0.0) if slopes[after] > 0 else np.inf
         level = _larger(level, top)
     return level + 64 * eps * abs(level), slope
+
+
+@inlined
+def _run_on(pieces: Indices, begin: int) -> bool:
+    """Whether a block's segments follow one another."""
+    gaps = 0
+    for i in range(_u(BLOCK)):
+        gaps |= pieces[_u(begin) + i] - pieces[_u(begin)] - np.int64(i)
+    return gaps == 0
+
+
+@inlined
+def _none_curved(places: Indices, first: int) -> bool:
+    signs = -1
+    for i in range(_u(BLOCK)):
+        signs &= places[_u(first) + i]
+    return signs < 0
+
+
+@numba.njit(_nrt=False, fastmath=True)
+def _highest_control_point(
+    knots: Floats, values: Floats, slopes: Floats, first: int, start: float, slope: float
+) -> float:
+    """The same for a block of plain cubics, whose numbers are finite, in a loop that the compiler vectorises."""
+    level = values[first] - slope * (knots[first] - start)
+    for k in range(first, first + _u(BLOCK)):
+        after, third = k + _u(1), (knots[k + _u(1)] - knots[k]) * (1 / 3)
+        left = values[k] - slope * (knots[k] - start) + third * _larger(slopes[k] - slope, 0.0)
+        right = values[after] - slope * (knots[after] - start) + third * _larger(slope - slopes[after], 0.0)
+        level = max(level, max(left, right))
+    return level
 
 
 @inlined

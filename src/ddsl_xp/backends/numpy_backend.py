@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextvars
 import math
 import os
+from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from functools import cache, partial
 from types import SimpleNamespace
@@ -19,6 +20,7 @@ from ddsl_xp.backends.arrays import FloatArray, IndexArray, Native, SameArray, S
 from ddsl_xp.backends.base import Item, Result
 from ddsl_xp.backends.blas import one_blas_thread
 from ddsl_xp.backends.keyed_search import KeyedSearch
+from ddsl_xp.backends.sweeps import spares_scipy
 
 _IN_WORKER = contextvars.ContextVar("in_worker", default=False)
 
@@ -85,7 +87,9 @@ class NumpyBackend(KeyedSearch):
     @override
     def all_finite(self, *arrays: Native) -> bool:
         for x in arrays:
-            if np.count_nonzero(np.isfinite(x)) != x.size:
+            # A sum of squares that is finite settles it, in a quarter of the time.
+            quick = x.size > 20_000 and x.flags.c_contiguous and _IN_WORKER.get() and math.isfinite(np.vdot(x, x))
+            if not quick and np.count_nonzero(np.isfinite(x)) != x.size:
                 return False
         return True
 
@@ -200,6 +204,8 @@ class NumpyBackend(KeyedSearch):
     def sparse_product(
         self, rows: IndexArray, columns: IndexArray, weights: FloatArray, shape: Shape
     ) -> Callable[[FloatArray], FloatArray]:
+        if spares_scipy(rows.shape[0]):
+            return super().sparse_product(rows, columns, weights, shape)
         from scipy.sparse import coo_array
 
         matrix = coo_array((weights, (rows, columns)), shape=shape)
@@ -214,15 +220,35 @@ class NumpyBackend(KeyedSearch):
         if len(items) < 2 or self.workers < 2 or _IN_WORKER.get():
             return super().map(function, items)
 
-        def work(item: Item) -> Result:
-            _IN_WORKER.set(True)
-            return function(item)
+        results: dict[int, Result] = {}
+        waiting = deque(enumerate(items))
 
-        pool = _pool(self.workers, os.getpid())
-        with self.serial():
-            futures = [pool.submit(contextvars.copy_context().run, work, item) for item in items]
+        def work() -> None:
+            _IN_WORKER.set(True)
             try:
-                return [future.result() for future in futures]
+                while job := _next(waiting):
+                    results[job[0]] = function(job[1])
             finally:
-                for future in futures:
-                    future.cancel()
+                waiting.clear()
+
+        # The caller works too, which spares the wait for one more thread to wake.
+        pool = _pool(self.workers - 1, os.getpid())
+        with self.serial():
+            helpers = [
+                pool.submit(contextvars.copy_context().run, work) for _ in range(min(len(items), self.workers) - 1)
+            ]
+            try:
+                contextvars.copy_context().run(work)
+            finally:
+                wait([helper for helper in helpers if not helper.cancel()])
+        for helper in (each for each in helpers if not each.cancelled()):
+            helper.result()
+        return [results[i] for i in range(len(items))]
+
+
+def _next(waiting: deque[Item]) -> Item | None:
+    """Another thread may have just taken the last."""
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None

@@ -25,6 +25,7 @@ FLIPPING, NOISE = 1e-5, 1e-6
 """The errors below which a step that gains nothing is put down to a few slopes that flip, or to a few values."""
 STILL = 1e-4
 """The error below which a step leaves the derivative as it was, but for a few digits."""
+CORNER_STEPS = 2
 FEW = 0.01
 ASTRAY = 1e-3
 """The error above which a stall is put down to Newton's method itself."""
@@ -197,8 +198,15 @@ class Iteration:
         if horizon.periods > 1:
             self._leapt, self._linearised = True, earlier or residual if self._blocks.with_values else None
             self._fallback, self.point = self.point, residual.newton_step(groups, horizon.damping, target, earlier)
+            if self._searches and error < ASTRAY and not (self._held or self.point.regularity.is_smooth):
+                self._settle_corners()
             self._ratios.append(min(residual.amplification, MOST_AMPLIFICATION))
         return True
+
+    def _settle_corners(self) -> None:
+        """Where nobody acts, a kink passes from node to node, and Newton's method would follow it one node a step."""
+        for _ in range(CORNER_STEPS):
+            self.point = step_back(self.point, {x: x.at_corners for x in self.point.states}).followed_by(None)
 
     def _still_serves(self, residual: Residual, groups: list[Group]) -> bool:
         """Whether the last linearisation will do for one more step, since a smooth policy has all but stood still."""

@@ -21,7 +21,7 @@ from ddsl_xp.solvers.base import UnsuitableError
 
 MAX_FALLBACKS = 3
 MOST_WORK = 1e8
-"""In look-ups, which take about ten seconds. Rather than wait much longer for a safer method, the user is warned."""
+"""In look-ups. Rather than wait longer for a safer method, the user is warned."""
 
 Solve = Callable[[Plan], tuple[SolvedPeriods, Convergence | None]]
 

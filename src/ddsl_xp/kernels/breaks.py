@@ -132,7 +132,16 @@ def _suspects(backend: Backend, cells: Cells, sought: Sought) -> IndexArray:
     """Their flat positions."""
     if not sought.only_jumps:
         return backend.positions(_suspect(backend, cells, sought))
-    return backend.positions(_may_jump(backend, *cells.left, *cells.right, sought.jumps, backend.eps))
+    ends = [*cells.left, *cells.right]
+    if backend.has_loops or not backend.sparing:
+        return backend.positions(_may_jump(backend, *ends, sought.jumps, backend.eps))
+    # Unfused, that test takes many passes. Few show whether the change differs from what the gentler slope gives.
+    xp, (left, right) = backend.xp, cells
+    gentle = xp.minimum(left.slope, right.slope) * (right.x - left.x)
+    odd = backend.positions(~(xp.abs(right.value - left.value - gentle) <= sought.jumps * gentle))
+    row, column = odd // gentle.shape[1], odd % gentle.shape[1]
+    mask = _may_jump(backend, *(each[row, column] for each in ends), sought.jumps, backend.eps)
+    return backend.gather(odd, backend.positions(mask))
 
 
 @elementwise

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from ddsl_xp.backends import Backend, BoolArray, FloatArray, IndexArray
 from ddsl_xp.kernels.cells import Cells, Sample
 
@@ -21,6 +23,8 @@ INTERPOLATION_STEPS = 10
 """A slope that has no root after so many steps jumps through zero, and is narrowed by zooming."""
 STRAGGLERS = 24
 """So few cells cost no more to cut into many parts than to take one more step in."""
+_EVEN, _FAN = np.linspace(0, 1, 25), np.outer([-1, 1], 6.0 ** -np.arange(2, 12)).ravel()
+"""Shares of a cell that are tried for a change of sign: across it, and on both sides of a guess."""
 
 
 class Care(NamedTuple):
@@ -39,23 +43,20 @@ class Care(NamedTuple):
 def maximise(
     backend: Backend,
     objective: Objective,
-    scan: FloatArray,
+    scanned: Sample,
     handicap: FloatArray,
     resolution: FloatArray,
     care: Care,
 ) -> tuple[FloatArray, FloatArray, BoolArray]:
     """Where each function is greatest, its value there, and whether its slope has a root there.
 
-    `scan` has shape (points, functions), and rises along its first axis. Each of its points competes with its value
+    The `scanned` points have shape (points, functions), and rise along the first axis. Each competes with its value
     lowered by the share `handicap`. No cell narrower than the `resolution` is refined.
     The results have shape (functions,), and no gradient.
     """
-    xp, count = backend.xp, scan.shape[1]
+    xp, count = backend.xp, scanned.x.shape[1]
 
-    # 1. Value each function along its scan.
-    scanned = objective(None, scan)
-
-    # 2. Keep the few cells whose tangents promise most, if that is more than the best point so far.
+    # 1. Keep the few cells whose tangents promise most, if that is more than the best point so far.
     cells = Cells.between(scanned)
     promise = _promise(backend, cells, care.jumps)
     best_scanned = xp.max(scanned.value, axis=0)
@@ -66,7 +67,7 @@ def maximise(
         promising = promising & (rank < care.peaks)
     kept = backend.positions(promising)
 
-    # 3. Refine them, to a root of the slope or to the edge of a cliff.
+    # 2. Refine them, to a root of the slope or to the edge of a cliff.
     penalty = xp.where(xp.isfinite(scanned.value), handicap * xp.abs(scanned.value), 0.0)
     if care.smooth:
         penalty = xp.where(_beside_peaks(backend, scanned, promising & _holds_maximum(cells)), math.inf, penalty)
@@ -79,7 +80,7 @@ def maximise(
     place, is_root, found = _refine(backend, objective, function, cells, best_scanned, care)
     value = xp.where(found, objective(function, place).value, -math.inf)
 
-    # 4. Compare by value. Of equal peaks the lowest wins.
+    # 3. Compare by value. Of equal peaks the lowest wins.
     highest = backend.gather(backend.scatter_max(function, value, count), function)
     order = xp.where(
         (value == highest) & (value > backend.gather(top, function)), -backend.as_real(kept // count), -math.inf
@@ -306,11 +307,22 @@ def _sign_change(
     backend: Backend, objective: Objective, function: IndexArray, a: FloatArray, b: FloatArray, tolerance: FloatArray
 ) -> FloatArray:
     """Where the slope, which is positive at the lower of `a` and `b`, first stops being so."""
-    xp, parts = backend.xp, 2 * MOST_PARTS if a.shape[0] <= STRAGGLERS else 32
-    low, width = xp.minimum(a, b), xp.abs(b - a)
-    steps = backend.as_real(backend.arange(parts))[:, None] + 1
-    while backend.any(width > tolerance):
-        width = width / parts
-        rising = (objective(function, low + width * steps).slope > 0) & (steps < parts)
-        low = low + width * backend.as_real(xp.argmin(backend.as_real(rising), axis=0))
-    return low + width / 2
+    xp, left, right = backend.xp, backend.xp.minimum(a, b), backend.xp.maximum(a, b)
+    even, fan = (backend.asarray(x)[:, None] for x in (_EVEN, _FAN))
+    x, column = left + (right - left) * even, backend.arange(a.shape[0])
+    while True:
+        tried = objective(function, x)
+        rising = xp.concat([x[:1, :] == x[:1, :], tried.slope[1:-1, :] > 0, x[:1, :] != x[:1, :]])
+        after = xp.argmin(backend.as_real(rising), axis=0) * a.shape[0] + column
+        low, high = tried.taken(backend, after - a.shape[0]), tried.taken(backend, after)
+        width = high.x - low.x
+        if not backend.any(width > tolerance):
+            return low.x + width / 2
+        # A kink lies near where the tangents meet, and a root near where the slope's chord is 0.
+        fall = low.slope - high.slope
+        guesses = ((high.value - low.value) / width - high.slope) / fall, low.slope / fall
+        shares = [
+            backend.expand(even, (even.shape[0], a.shape[0])),
+            *(backend.finite_or_zero(each) + fan for each in guesses),
+        ]
+        x = low.x + width * xp.sort(backend.clip(xp.concat(shares), 0.0, 1.0), axis=0)

@@ -146,7 +146,7 @@ class Numbers:
                 raise ModelError(f"the set {key} is empty, too large or does not reach {last:g}", lines[0].where)
             members = self.backend.asarray(np.linspace(first, last, round(steps) + 1))
         host = self.backend.to_host(members)
-        if host.ndim != 1 or not host.size or np.unique(host).size < host.size or not np.isfinite(host).all():
+        if host.ndim != 1 or not host.size or len(set(host.tolist())) < host.size or not np.isfinite(host).all():
             raise ModelError(f"the set {key} must be a list of distinct finite numbers", lines[0].where)
         return members
 

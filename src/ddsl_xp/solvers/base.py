@@ -249,6 +249,12 @@ class GridSolver(Solver, Generic[StoredT, TableT]):
         """The backward step, by a method that `searches` only near the following period's choices."""
         return self.tabulate(period)
 
+    def at_corners(self, period: PeriodView) -> StoredT:
+        """The following period's table, but for a backward step where a search left its control at a corner."""
+        later = period.later(self)
+        assert later is not None
+        return later
+
     @abstractmethod
     def differentiate_step(self, period: PeriodView) -> list[Differential]:
         """The derivative of the backward step: how each unknown changes with those of the tables that follow."""

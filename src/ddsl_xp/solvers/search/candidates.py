@@ -17,7 +17,7 @@ from ddsl_xp.evaluation.bounds import Bounds
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.grids import Axis
 from ddsl_xp.evaluation.points import with_shocks
-from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.model.structure import Interval, Stage, Variable
 from ddsl_xp.solvers.base import Names
 
@@ -59,6 +59,9 @@ class Candidates:
         self._stated = Formula(interval(region.bounds, symbol), finite) if region.roots else None
         self._line = None if region.gridded is None else Formula(line_in(region.gridded[1], symbol), finite)
         self._moves: dict[Names, Formula] = {}
+        given = [shock.given.symbol for shock in self._shocks if shock.given]
+        self.reads = {MEMBER, *(x.name for x in variables_in(*self._pins, *reach, *region.random_bounds, *given))}
+        """The variables on which the levels to try depend."""
 
     def _with_grid(self, scope: Scope, points: Points) -> Points:
         """The points with the ends of the stand-in grid, widened so that a choice just beyond it is not cut off."""

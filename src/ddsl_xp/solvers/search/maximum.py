@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import Any, NamedTuple
 
 from typing_extensions import override
@@ -88,17 +90,27 @@ class Maximum(Solver):
 
     def objective(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
         """The value of the control that `points` holds, and its derivatives."""
-        # The control differs among Markov states, so they share no look-up in what follows.
-        width = self.child.fan_out(period) * (
-            1 if isinstance(self.child, GridSolver | Maximum) else period.markov_states
-        )
+        width = period.scope.keep((self, "width", period.scope.t), lambda: self._width(period))
         value, *slopes = period.blockwise(lambda part: self.child.evaluate(period, part, wrt), points, width)
         for guard in self._guards(period.scope, points) if self._guards else ():
             value = period.scope.backend.xp.where(guard < 0, -math.inf, value)
         return [value, *slopes]
 
-    def _optimum(self, period: PeriodView, points: Points, count: int, guess: FloatArray | None = None) -> Optimum:
-        """At `count` points, given as 1-D arrays."""
+    def _width(self, period: PeriodView) -> int:
+        """The control differs among Markov states, so they share no look-up in what follows."""
+        return self.child.fan_out(period) * (
+            1 if isinstance(self.child, GridSolver | Maximum) else period.markov_states
+        )
+
+    def _optimum(
+        self,
+        period: PeriodView,
+        points: Points,
+        count: int,
+        guess: FloatArray | None = None,
+        mesh: Points | None = None,
+    ) -> Optimum:
+        """At `count` points, given as 1-D arrays, and perhaps also as the `mesh` that broadcasts to them."""
         scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
         levels = self.candidates.range(scope, points, count)
 
@@ -117,7 +129,8 @@ class Maximum(Solver):
             care = Care(2 if smooth else 3, zooms, jumps, smooth and not jumps, cheap)
             if guess is None or not care.smooth:
                 scan, handicap = self.candidates.scan(scope, points, levels, self.scan_points(period), smooth)
-                best, value, stationary = maximise(backend, objective, scan, handicap, resolution, care)
+                scanned = objective(None, scan) if mesh is None else self._scan_of_mesh(period, mesh, scan)
+                best, value, stationary = maximise(backend, objective, scanned, handicap, resolution, care)
             else:
                 best, value, stationary = self._near(period, points, levels, objective, guess)
         if backend.any(endless := self.candidates.has_no_best(levels, best) & ~levels.empty):
@@ -131,6 +144,17 @@ class Maximum(Solver):
         if backend.recording() and (scope.tracking or backend.tracks(*points.values())):
             return found._replace(control=self._with_gradient(period, points, found))
         return found
+
+    def _scan_of_mesh(self, period: PeriodView, mesh: Points, scan: FloatArray) -> Sample:
+        """States that try the same levels, as those of a Markov chain often do, share their look-ups."""
+        backend, shape = period.scope.backend, joint_shape(*mesh.values())
+        varying = joint_shape(*(x for name, x in mesh.items() if name in self.candidates.reads))
+        varying = (1,) * (len(shape) - len(varying)) + varying
+        levels = backend.reshape(scan, (-1, *shape))[(slice(None), *(slice(size) for size in varying))]
+        found = self.objective(period, {**mesh, self.name: levels}, (self.name,))
+        return sample(
+            backend, scan, *(backend.reshape(backend.expand(x, (scan.shape[0], *shape)), scan.shape) for x in found)
+        )
 
     def has_one_peak(self, period: PeriodView, points: Points, count: int) -> bool:
         """Whether, at each of the 1-D points, the scan is feasible on one stretch and never rises after falling."""
@@ -191,7 +215,8 @@ class Maximum(Solver):
         backend, xp, shape = period.scope.backend, period.scope.backend.xp, joint_shape(*points.values())
         flat = {name: backend.flat(x, shape) for name, x in points.items()}
         guess = flat.pop(GUESS, None)
-        found = self._optimum(period, flat, math.prod(shape), guess)
+        mesh = {name: x for name, x in points.items() if name != GUESS}
+        found = self._optimum(period, flat, math.prod(shape), guess, mesh)
         value, *slopes, gain = self.objective(period, {**flat, self.name: found.control}, (*wrt, self.name))
         value = xp.where(found.levels.empty, -math.inf, value)
         if wrt:
@@ -331,6 +356,15 @@ class Maximum(Solver):
         for i, holds in self.candidates.pinned(scope, levels, control, gain[0, :] + gain[1, :]):
             moves = [xp.where(holds, pin[i], move) for move, pin in zip(moves, pins, strict=True)]
         return [backend.reshape(backend.finite_or_zero(move), shape) for move in moves]
+
+    def is_stuck(self, period: PeriodView, points: Points, wrt: Names) -> BoolArray:
+        """Where the control, which the 1-D points hold, is at a bound or a threshold that `wrt` does not move."""
+        scope, control = period.scope, points[self.name]
+        levels, stuck = self.candidates.range(scope, points, control.shape[0]), control != control
+        moves = self.candidates.moves(scope, points, wrt)
+        for i, holds in self.candidates.pinned(scope, levels, control, control * 0):
+            stuck = scope.backend.xp.where(holds, reduce(operator.and_, [x[i] == 0 for x in moves], holds), stuck)
+        return stuck & ~levels.empty
 
     def best(self, period: PeriodView, points: Points) -> tuple[FloatArray, BoolArray]:
         """The best control, and where it is feasible."""

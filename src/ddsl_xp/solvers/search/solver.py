@@ -58,6 +58,23 @@ class Search(InterpolatedValue):
         guess = self._last_policy(period)
         return super().tabulate(period) if guess is None else self._on_grid(period, None, {GUESS: guess})
 
+    @override
+    def at_corners(self, period: PeriodView) -> GridValues:
+        backend, later = period.scope.backend, super().at_corners(period)
+        if later.control is None or isinstance(self.maximum.child, Maximum):
+            return later
+        shape, mesh = self.node_shape(period.scope, later), self.stored_mesh(period.scope, later)
+        points = {**{name: backend.flat(x, shape) for name, x in mesh.items()}, self.maximum.name: later.control}
+        places = backend.positions(self.maximum.is_stuck(period, points, self.continuous) & (later.value > -math.inf))
+        if not places.shape[0]:
+            return later
+        found = self.maximum.objective(period, taken(backend, points, places), self.continuous)
+        arrays = []
+        for old, new in zip((x.array for x in later.unknowns()), found, strict=True):
+            new = backend.xp.where(backend.xp.isfinite(new), new, backend.gather(old, places))
+            arrays.append(backend.put(old * 1, places, new))
+        return later.with_unknowns(arrays)
+
     def _last_policy(self, period: PeriodView) -> FloatArray | None:
         """The following period's outermost control, if the model is smooth and its nodes were the same."""
         backend, later, shape = period.scope.backend, period.later(self), self.layout.shape(period.scope)
