@@ -161,7 +161,7 @@ class NumpyBackend(KeyedSearch):
 
     @override
     def gather(self, source: Native, index: IndexArray) -> Native:
-        return source.take(index, 0) if source.flags.c_contiguous else source[index]
+        return source.take(index, 0) if source.ndim > 1 and source.flags.c_contiguous else source[index]
 
     @override
     def positions(self, mask: Native) -> IndexArray:
