@@ -19,11 +19,11 @@ PAGES = [
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
-    """A YAML block that starts with `# file: NAME` is saved first. A line's `# ≈ x` is checked to its digits."""
+    """A block that starts with `# file: NAME` is saved first. A line's `# ≈ x` is checked to its digits."""
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text("utf-8"), {"close": close}
-    for name, body in re.findall(r"```yaml\n# file: (\S+)\n(.*?)```", text, re.S):
+    for name, body in re.findall(r"```(?:yaml|text)\n# file: (\S+)\n(.*?)```", text, re.S):
         Path(name).parent.mkdir(exist_ok=True)
         Path(name).write_text(body, "utf-8")
     for code in re.findall(r"```python\n(.*?)```", text, re.S):

@@ -12,7 +12,7 @@ with importing():
     from ddsl_xp.kernels.envelope import upper_envelope
     from ddsl_xp.kernels.interpolation import interpolate
     from ddsl_xp.model.model import Model
-    from ddsl_xp.reading.loading import bundled_models, load
+    from ddsl_xp.reading.loading import bundled_models, load, loads
     from ddsl_xp.results.population import Population, push_forward, stationary
     from ddsl_xp.results.solution import Solution, load_solution
     from ddsl_xp.solving import solve
@@ -48,6 +48,7 @@ __all__ = [
     "law_of_motion",
     "load",
     "load_solution",
+    "loads",
     "plot",
     "push_forward",
     "simulate",

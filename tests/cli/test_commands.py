@@ -64,3 +64,19 @@ def test_output_that_cannot_encode_a_name_escapes_it(tmp_path):
     (tmp_path / "model.yaml").write_text("base: job_search\ndescription: β\nname: β", encoding="utf-8")
     words, env = [sys.executable, "-m", "ddsl_xp", "solve", tmp_path], {**os.environ, "PYTHONIOENCODING": "cp1252"}
     assert subprocess.check_output(words, env=env).startswith(b"Solution of \\u03b2")
+
+
+@pytest.mark.parametrize(
+    ("table", "said"),
+    [
+        (',name,beta,\n0,base,95%,\n1,"third",1/3 + 0.6,', "0.933333"),
+        ('beta,a_max\n0.95,"1,000"', "sets.csv:2: the comma in 1,000"),
+        ("beta,beta\n0.9,0.95", "two columns are called `beta`"),
+        ("beta,rho\n0.9,2\n\n,4", "sets.csv:4: an empty cell"),
+        ("bta\n0.9", "did you mean `beta`"),
+    ],
+)
+def test_a_sweep_reads_its_table_as_a_model_does(tmp_path, table, said):
+    (tmp_path / "sets.csv").write_text(table)
+    words = ["sweep", "buffer_stock", "--table", str(tmp_path / "sets.csv"), "--stat", "mean(household, a)"]
+    assert said in CliRunner().invoke(main, words).output

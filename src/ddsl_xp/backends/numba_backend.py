@@ -61,10 +61,10 @@ class NumbaBackend(NumpyBackend):
 
     @override
     def apply(self, function: Callable[..., Array], *arrays: Native) -> Array:
-        shape = joint_shape(*(x for x in arrays if hasattr(x, "shape")))
         # Each function takes a process a tenth of a second to load, and Numba would raise float32 to float64.
-        if math.prod(shape) < FEWEST_FUSED or self.dtype != np.float64:
+        if np.size(arrays[0]) < FEWEST_FUSED or self.dtype != np.float64:
             return super().apply(function, *arrays)
+        shape = joint_shape(*(x for x in arrays if hasattr(x, "shape")))
         # The loop is vectorised only if every argument runs along the last axis.
         ufunc, arrays = _ufunc(function), tuple(x if np.ndim(x) else np.full(shape[-1], x) for x in arrays)
         if len(shares := self._shares(shape[0], LONG // math.prod(shape[1:]))) == 1:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import sys
 import zipfile
 from collections.abc import Sequence
@@ -18,6 +16,7 @@ from ddsl_xp.cli.options import (
     open_model,
     open_solution,
     out_option,
+    parameter_sets,
     parse_values,
     period_option,
     solve_options,
@@ -25,7 +24,6 @@ from ddsl_xp.cli.options import (
 )
 from ddsl_xp.extras import optional
 from ddsl_xp.induction.plan import plan_for
-from ddsl_xp.reading.files import Files
 from ddsl_xp.reading.loading import LIBRARY
 from ddsl_xp.results.atomic import replacing
 from ddsl_xp.results.labelled import policy_frame, write_csv
@@ -175,7 +173,7 @@ def plot(
 @click.command()
 @solve_options
 @click.option("--grid", multiple=True, metavar="NAME=V1,V2,...", help="Values to try; linspace(a, b, n) works too.")
-@click.option("--table", type=click.Path(exists=True, dir_okay=False), help="A CSV of parameter sets, with a header.")
+@click.option("--table", type=click.Path(exists=True, dir_okay=False), help="A table of parameter sets, with a header.")
 @click.option("--stat", multiple=True, required=True, help="Such as 'mean(household, a)', with @t for a cohort.")
 @initial_option
 @click.option("--scheduler", help="The address of a Dask scheduler.")
@@ -197,13 +195,7 @@ def sweep(
     loaded = open_model(model, changes)
     sets: Any = parse_values(loaded, grid, "--grid", lists=True)
     if table:
-        text = Files("").text(table, None)
-        delimiter = next((each for each in ";\t" if each in text.partition("\n")[0]), ",")
-        rows = [row for row in csv.DictReader(io.StringIO(text), delimiter=delimiter) if any(row.values())]
-        sets = [
-            parse_values(loaded, [f"{name}={str(x).replace(',', '.')}" for name, x in row.items()], table)
-            for row in rows
-        ]
+        sets = parameter_sets(loaded, table)
     start = parse_values(loaded, initial, "--initial") or None
     journal = out and out.with_name(f"{out.name}.jsonl")
     frame = dx.sweep(

@@ -12,8 +12,13 @@ import click
 
 import ddsl_xp as dx
 from ddsl_xp.backends import BACKENDS, to_host
-from ddsl_xp.errors import Where
+from ddsl_xp.errors import Where, suggestion
 from ddsl_xp.model.syntax import Line
+from ddsl_xp.model.validation import SOLVER_SETTINGS
+from ddsl_xp.reading.cells import Row, is_missing, number
+from ddsl_xp.reading.columns import NamedColumns
+from ddsl_xp.reading.files import Files
+from ddsl_xp.reading.formats import read_rows
 from ddsl_xp.reading.grammar import parse
 
 
@@ -27,6 +32,30 @@ def parse_values(model: dx.Model, pairs: Sequence[str], option: str, lists: bool
         line = Line(parse(f"concat({text})" if lists else text, Where(option, i)), Where(option, i))
         values[name.strip()] = to_host(model.host.calculator.array(line))
     return values
+
+
+def parameter_sets(model: dx.Model, path: str) -> list[dict[str, Any]]:
+    """A set for each row of a table. A column of text that names nothing only labels the rows."""
+    table, known = NamedColumns(path, read_rows(Files(""), path, None)), {*model.recipe.entries, *SOLVER_SETTINGS}
+
+    def value(row: Row) -> Any:
+        """A cell may be an expression too."""
+        (text,), where = row.cells, Where(path, row.line)
+        if not text or is_missing(text) or number(text) is not None:
+            return table.numbers([row])[0]
+        return to_host(model.host.calculator.array(Line(parse(text, where), where)))
+
+    columns = {}
+    for name in filter(None, table.names):
+        cells = table.cells(name, Where(path, 1))
+        if name in known:
+            columns[name] = list(map(value, cells))
+        elif any(number(row.cells[0]) is not None for row in cells):
+            cause = f"the model has no parameter or setting `{name}`{suggestion(name, known)}"
+            raise dx.ModelError(cause, Where(path, 1))
+    if not columns:
+        raise dx.ModelError("no column is headed by a parameter or a setting", Where(path, 1))
+    return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
 
 
 def open_model(source: str, changes: Sequence[str]) -> dx.Model:

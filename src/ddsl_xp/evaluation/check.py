@@ -49,9 +49,13 @@ class Finding:
     file: str
     line: int
     derived: str
+    fault: str = ""
+    """Why the line cannot be checked, if it cannot. Nothing is then derived."""
 
     @override
     def __str__(self) -> str:
+        if self.fault:
+            return f"{self.file}:{self.line}: {self.label} of stage `{self.stage}` is not checked: {self.fault}"
         return (
             f"{self.file}:{self.line}: {self.label} of stage `{self.stage}` disagrees with its Bellman line, and is "
             f"not used. Derived: {self.derived}"
@@ -74,6 +78,9 @@ def _findings(model: Model) -> Iterator[Finding]:
     for phase, length in zip(model.structure.phases, model.host.lengths, strict=True):
         for stage in map(model.structure.stages.__getitem__, phase.stages):
             for line in stage.declared:
+                if line.fault:
+                    yield Finding(stage.key, line.label, line.where.file, line.where.line, "", line.fault)
+                    continue
                 claim = _claim(stage, line)
                 # A line with no value at these parameters, such as `x^(-1/rho)` at 0, must not stop a solve.
                 holds = True

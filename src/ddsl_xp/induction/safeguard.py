@@ -43,14 +43,17 @@ def solve_safely(
     """The first solution that passes the quick verification, or else the one with the smallest error."""
 
     def solve(plan: Plan) -> tuple[SolvedPeriods, Convergence | None]:
-        with scope.backend.serial():
-            kept, convergence = solve_periods(plan, scope, keep, report, start)
+        kept, convergence = solve_periods(plan, scope, keep, report, start)
         periods = SolvedPeriods(kept)
         # A method's conditions are tested as its table is built, and nothing has needed the first period's yet.
         periods.first.prepare()
         return periods, convergence
 
-    best = latest = _attempt(structure, solve, {}, verified)
+    def attempt(rejected: Rejected) -> Attempt:
+        with scope.backend.serial():
+            return _attempt(structure, solve, rejected, verified)
+
+    best = latest = attempt({})
     for _ in range(MAX_FALLBACKS):
         if latest.verification is None or latest.verification.ok:
             break
@@ -61,7 +64,7 @@ def solve_safely(
             work = search_work(plan_for(structure, rejected), scope)
             if work > max(MOST_WORK, 10 * search_work(latest.periods.plan, scope)):
                 break
-            latest = _attempt(structure, solve, rejected, verified)
+            latest = attempt(rejected)
         except ModelError:
             # The safer method lacks something that the first did not need, such as a grid, so the first answer stands.
             break
@@ -77,8 +80,7 @@ def _attempt(structure: Structure, solve: Solve, rejected: Rejected, verified: b
     while True:
         try:
             periods, convergence = solve(plan_for(structure, rejected))
-            with periods.scope.backend.serial():
-                return Attempt(periods, convergence, verify(periods, quick=True) if verified else None)
+            return Attempt(periods, convergence, verify(periods, quick=True) if verified else None)
         except UnsuitableError as error:
             rejected = _rejecting(rejected, error.stage.key, error.method, str(error))
 

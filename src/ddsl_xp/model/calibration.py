@@ -22,7 +22,7 @@ MAX_STATES = 1000
 SUM_SLACK = 1e-6
 """How far from 1 probabilities may sum through rounding."""
 
-CONSTANTS = {"inf": math.inf, "pi": math.pi}
+CONSTANTS = {"inf": math.inf, "Inf": math.inf, "pi": math.pi}
 _SIGNS = {
     "+": operator.add,
     "-": operator.sub,

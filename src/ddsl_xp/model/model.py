@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import json
 import math
+import posixpath
 from collections.abc import Callable, Collection, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -12,6 +14,7 @@ from typing_extensions import override
 
 from ddsl_xp.backends import Backend, get_backend, require_plain, to_host
 from ddsl_xp.errors import ModelError, suggestion
+from ddsl_xp.model.labels import aligned
 from ddsl_xp.model.numbers import Numbers, Recipe
 from ddsl_xp.model.structure import Structure
 from ddsl_xp.model.syntax import normal
@@ -30,8 +33,8 @@ class Origin(NamedTuple):
 class Model:
     """Made by `load`, and never changed.
 
-    Its public parts are `name`, `description`, `stages`, `horizon`, `parameters`, `settings`, `with_parameters`
-    and `with_settings`.
+    Its public parts are `name`, `description`, `stages`, `horizon`, `parameters`, `settings`, `with_parameters`,
+    `with_settings` and `with_horizon`.
     """
 
     def __init__(self, structure: Structure, recipe: Recipe, origin: Origin, overrides: Mapping[str, Any]) -> None:
@@ -79,7 +82,7 @@ class Model:
             where = entry.where if entry else self.structure.where
             require_plain(value)
             try:
-                host = to_host(value)
+                host = to_host(aligned(value))
             except ValueError:
                 host = np.array(None)
             if host.dtype.kind not in "biuf" or np.isnan(host).any():
@@ -92,6 +95,24 @@ class Model:
     def with_settings(self, /, **values: Any) -> Model:
         """A new model with these settings, such as a grid's size or `tol`."""
         return self.with_parameters(**values)
+
+    def with_horizon(self, horizon: int | str) -> Model:
+        """A new model with this many periods, or with `"infinite"`.
+
+        Where the horizon is a setting such as `T`, a number changes that setting, and all that is derived from it.
+        """
+        if len(self.recipe.lengths) > 1:
+            raise ModelError("the model has several `periods`; change the lengths that they name", self.structure.where)
+        if horizon != "infinite" and (isinstance(horizon, bool | str) or horizon != int(horizon) or horizon < 1):
+            raise ModelError(f'a horizon is a whole number of periods or "infinite", not {horizon!r}')
+        (length,), (path, library, files, reopen) = self.recipe.lengths, self.origin
+        if horizon != "infinite" and length is not None and length.tree.kind == "name":
+            return self.with_parameters(**{length.tree.value: horizon})
+        # A file that has this model as its base is saved with it, as any other is.
+        folder, base = posixpath.split(path)
+        keys = {"base": base, "name": self.name, "description": self.description, "horizon": str(horizon)}
+        top = f"{folder}/<horizon {len(files)}>"
+        return reopen(top, library, (*files, (top, json.dumps(keys, ensure_ascii=False).encode())), self.overrides)
 
     def domain(self, name: str) -> tuple[float, float]:
         """The ends of a parameter's declared domain."""

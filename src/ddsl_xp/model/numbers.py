@@ -44,6 +44,8 @@ class Domain(NamedTuple):
     whole: bool = False
     members: str | None = None
     """The key of the set to which the value must belong."""
+    shape: tuple[Line, ...] = ()
+    """That of an array, if it is declared."""
 
 
 @dataclass(eq=False)
@@ -119,6 +121,10 @@ class Numbers:
         if name not in self.parameters:
             return
         x = self.backend.to_host(self.parameters[name])
+        if domain.shape and all(each in self._values for size in domain.shape for each in size.tree.names()):
+            shape = tuple(self.calculator.count(size, "the size of an array", 1, MAX_ELEMENTS) for size in domain.shape)
+            if x.shape != shape:
+                raise ModelError(f"`{name}` has shape {x.shape}, but {shape} is declared at {domain.low.where}", where)
         if domain.members:
             members = self.backend.to_host(self._set(domain.members, self._recipe.sets[domain.members]))
             if not np.allclose(members[_nearest(members, x)], x, rtol=1e-6):

@@ -90,6 +90,8 @@ class Declared:
     branch: str | None = None
     identity: bool = False
     """Whether it holds everywhere, as a function's derivative does, and not only at an optimum."""
+    fault: str = ""
+    """Why the line cannot be read, if it cannot. Its two sides then mean nothing."""
 
 
 @dataclass(frozen=True, eq=False)

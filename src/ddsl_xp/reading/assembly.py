@@ -9,37 +9,41 @@ from dataclasses import replace
 import sympy as sp
 
 from ddsl_xp.errors import ModelError, suggestion
+from ddsl_xp.model.calibration import CONSTANTS
 from ddsl_xp.model.numbers import Recipe
 from ddsl_xp.model.structure import Demography, FiniteSet, Phase, Stage, Structure
 from ddsl_xp.model.syntax import Line, Tree
 from ddsl_xp.reading.connections import Connections
-from ddsl_xp.reading.documents import Node
+from ddsl_xp.reading.documents import Node, Reader
 from ddsl_xp.reading.equations import Context, read_functions
 from ddsl_xp.reading.grammar import expression
 from ddsl_xp.reading.methods import apply_methods
-from ddsl_xp.reading.sources import Sources, stage_keys
+from ddsl_xp.reading.sources import TEXT, Sources, stage_keys, ungrouped
 from ddsl_xp.reading.spaces import number
 from ddsl_xp.reading.stages import StageReader
+from ddsl_xp.reading.usage import used_entries
 from ddsl_xp.reading.wiring import Draft, read_connectors, read_onward, wire
 
 
 def assemble(sources: Sources) -> tuple[Structure, Recipe]:
     recipe, opened = Recipe(), sources.reader.opened
+    texts: dict[str, ModelError] = {}
     for group in ("calibration", "settings"):
         for name, node in sources.merged[group].items():
-            if name == "t" or not name.isidentifier():
-                hint = ": it is the period" * (name == "t") + "; write decimals with a point" * name.isdigit()
-                raise ModelError(f"`{name}` cannot name a parameter{hint}", node.where)
-            node = opened(node)
-            truth = {"true": 1.0, "false": 0.0}.get(node.value.lower()) if isinstance(node.value, str) else None
-            recipe.entries[name] = expression(node, f"`{name}`") if truth is None else number(truth, node.where)
+            try:
+                recipe.entries[name] = _entry(name, node, sources.reader)
+            except ModelError as error:
+                if group == "calibration" or node.tag or not isinstance(node.value, str):
+                    raise
+                texts[name], recipe.entries[name] = error, number(0.0, node.where)
     recipe.settings = set(sources.merged["settings"])
     context = Context(recipe.entries, read_functions({k: opened(x) for k, x in sources.merged["functions"].items()}))
     drafts = _drafts(sources, recipe)
 
     stages, grids = {}, {}
-    for key in dict.fromkeys(key for draft in drafts for key in draft.stages):
-        node, methods = sources.stage(key, sources.where)
+    written = {key: sources.stage(key, sources.where) for key in dict.fromkeys(k for x in drafts for k in x.stages)}
+    _add_defaults(recipe, [node for node, _ in written.values()], sources.reader)
+    for key, (node, methods) in written.items():
         stages[key], own = apply_methods(StageReader(key, node, recipe, context.functions).read(), methods, recipe)
         grids.update(own)
     for key, node in sources.get("methods").entries("`methods`", stages).items():
@@ -60,10 +64,55 @@ def assemble(sources: Sources) -> tuple[Structure, Recipe]:
     connections.settle_grids({k: opened(x) for k, x in sources.merged["grids"].items()}, grids, recipe)
     ends = [stages[link.stage] for link in phases[-1].last_links.values() if link.next_period]
     terminal = _by_entry(sources.get("terminal"), "`terminal`", ends, context, sp.S.Zero)
-    name = sources.get("name").word("`name`") or posixpath.basename(posixpath.dirname(sources.where.file))
+    name = sources.get("name").word("`name`") or _default_name(sources.where.file)
     demography = _demography(sources.get("population"), stages, phases, context, recipe)
     description = sources.get("description").text("`description`").strip()
-    return Structure(name, sources.where, stages, phases, terminal, demography, description), recipe
+    structure = Structure(name, sources.where, stages, phases, terminal, demography, description)
+    _drop_texts(structure, recipe, texts)
+    return structure, recipe
+
+
+def _default_name(path: str) -> str:
+    folder, file = posixpath.split(path)
+    return "model" if file == TEXT else posixpath.basename(folder)
+
+
+def _entry(name: str, node: Node, reader: Reader) -> Line:
+    if name == "t" or not name.isidentifier():
+        hint = ": it is the period" * (name == "t") + "; write decimals with a point" * name.isdigit()
+        raise ModelError(f"`{name}` cannot name a parameter{hint}", node.where)
+    value = reader.opened(node)
+    if isinstance(value.value, dict):
+        cause = f"`{name}` is given several named entries; pick one with `!include {{file: ..., column: ...}}`"
+        raise ModelError(cause + suggestion("", value.value), node.where)
+    truth = {"true": 1.0, "false": 0.0}.get(value.value.lower()) if isinstance(value.value, str) else None
+    return expression(value, f"`{name}`") if truth is None else number(truth, value.where)
+
+
+def _add_defaults(recipe: Recipe, stages: Sequence[Node], reader: Reader) -> None:
+    """The stages' own calibrations, for the names that the model leaves out."""
+    given = set(recipe.entries)
+    for stage in (x for x in stages if "calibration" in x.entries("a stage")):
+        for name, node in ungrouped(stage.value["calibration"].entries("`calibration`")).items():
+            if name in given:
+                continue
+            line = _entry(name, node, reader)
+            if (first := recipe.entries.setdefault(name, line)) is not line and repr(first.tree) != repr(line.tree):
+                cause = f"`{name}` has another default at {first.where}; settle it in the model's `calibration`"
+                raise ModelError(cause, line.where)
+
+
+def _drop_texts(structure: Structure, recipe: Recipe, unreadable: Mapping[str, ModelError]) -> None:
+    """A setting that is no number may be meant for another program, and is left out unless something reads it."""
+    read = used_entries(structure, recipe) | {name for line in recipe.entries.values() for name in line.tree.names()}
+    for name in sorted(unreadable.keys() & read):
+        raise unreadable[name]
+    known = {*recipe.entries, *CONSTANTS}
+    for name in recipe.settings - read:
+        if name in unreadable or not known.issuperset(recipe.entries[name].tree.names()):
+            del recipe.entries[name]
+            recipe.settings.remove(name)
+            recipe.domains[:] = [pair for pair in recipe.domains if pair[0] != name]
 
 
 def _drafts(sources: Sources, recipe: Recipe) -> list[Draft]:

@@ -31,8 +31,14 @@ def read_declared(stage: Stage, label: str, node: Node, context: Context, arriva
             for tree in line.tree.children if solves else [line.tree]:
                 if tree.kind != "equation":
                     raise ModelError(f"each line of {label} must be an equation", line.where)
-                left, right = (inside.translate(Line(side, line.where)) for side in tree.children)
-                yield Declared(label, line.where, left, right, arrival, branch)
+                try:
+                    left, right = (inside.translate(Line(side, line.where)) for side in tree.children)
+                except ModelError as error:
+                    if not error.cause.startswith("unknown "):
+                        raise
+                    yield Declared(label, line.where, sp.S.Zero, sp.S.Zero, arrival, branch, fault=error.cause)
+                else:
+                    yield Declared(label, line.where, left, right, arrival, branch)
 
 
 def declared_derivatives(context: Context) -> Iterator[Declared]:

@@ -11,8 +11,10 @@ import yaml
 
 from ddsl_xp.errors import ModelError, Where, suggestion
 from ddsl_xp.model.syntax import normal
+from ddsl_xp.reading.cells import required_number
+from ddsl_xp.reading.columns import Selection
 from ddsl_xp.reading.files import Files, beside
-from ddsl_xp.reading.tables import read_table
+from ddsl_xp.reading.formats import is_data, read_data
 
 MAX_NODES = 2_000_000
 """In all the files of a model, with every alias and include expanded."""
@@ -69,6 +71,10 @@ class Reader:
     def read(self, path: str, where: Where | None = None) -> Node:
         """A YAML file, with its includes not yet opened."""
         text = self.files.text(path, where)
+        if "\0" in text:
+            raise ModelError(
+                f"{path} is a binary file of a kind that is not read; save a table as .csv", where or Where(path, 1)
+            )
         try:
             return self._counted(_compose(path, text), where)
         except yaml.YAMLError as error:
@@ -91,20 +97,39 @@ class Reader:
     def opened(self, node: Node, deep: bool = True, trail: tuple[str, ...] = ()) -> Node:
         """The node with its `!include` replaced by the file; and, if `deep`, every one inside it too."""
         if node.tag == "!include":
-            path = beside(node.where.file, node.text("the file to include").strip())
+            path, asked = _included(node)
             self._includes += 1
             if path in trail or path == node.where.file:
                 raise ModelError(f"the includes form a cycle: {' → '.join([*trail, path])}", node.where)
             if self._includes > MAX_INCLUDES or len(trail) > 10:
                 raise ModelError(f"more than {MAX_INCLUDES} includes, or includes more than 10 deep", node.where)
-            if path.lower().endswith((".csv", ".tsv", ".txt", ".npy")):
-                return self._counted(Node(read_table(self.files, path, node.where), node.where), node.where)
+            if is_data(path) or asked != Selection(node.where):
+                return self._counted(Node(read_data(self.files, path, asked), node.where), node.where)
             return self.opened(self.read(path, node.where), deep, (*trail, path))
         if deep and isinstance(node.value, list):
             return Node([self.opened(each, deep, trail) for each in node.value], node.where, node.tag)
         if deep and isinstance(node.value, dict):
             return Node({k: self.opened(each, deep, trail) for k, each in node.value.items()}, node.where, node.tag)
         return node
+
+
+def _included(node: Node) -> tuple[str, Selection]:
+    """The file that an `!include` names, and what it asks of it."""
+    known = "file", "column", "index", "from", "to", "sheet"
+    parts = node.entries("an `!include`", known) if isinstance(node.value, dict) else {"file": node}
+    if "file" not in parts:
+        raise ModelError("an `!include` needs its `file`", node.where)
+    if "index" not in parts and parts.keys() & {"from", "to"}:
+        raise ModelError("`from` and `to` are values of an `index` column; name that too", node.where)
+    path = beside(node.where.file, parts["file"].text("the file to include").strip())
+    column, index, sheet = (
+        parts[key].word(f"`{key}`") if key in parts else None for key in ("column", "index", "sheet")
+    )
+    first, last = (
+        required_number(parts[key].word(f"`{key}`"), parts[key].where) if key in parts else None
+        for key in ("from", "to")
+    )
+    return path, Selection(node.where, column, index, first, last, sheet)
 
 
 def _compose(path: str, text: str) -> Node:

@@ -32,7 +32,7 @@ MAX_TERMS = 5000
 MAX_WRITTEN_DEPTH = 60
 MAX_EXPONENT = 1000
 
-CONSTANTS = {"inf": sp.oo, "pi": sp.Float(math.pi)}
+CONSTANTS = {"inf": sp.oo, "Inf": sp.oo, "pi": sp.Float(math.pi)}
 _COMPARISONS: dict[str, Callable[[sp.Expr], sp.Expr]] = {
     ">": IsPositive,
     ">=": IsNonNegative,

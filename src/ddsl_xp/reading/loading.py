@@ -5,19 +5,25 @@ from __future__ import annotations
 import base64
 import os
 import posixpath
+import textwrap
 from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from ddsl_xp.errors import ModelError, collecting_warnings, suggestion
+import yaml
+
+from ddsl_xp.backends import to_host
+from ddsl_xp.errors import ModelError, collecting_warnings, suggestion, warn
+from ddsl_xp.model.labels import aligned
 from ddsl_xp.model.model import Model, Origin
 from ddsl_xp.model.numbers import Recipe
 from ddsl_xp.model.structure import Structure
 from ddsl_xp.reading.assembly import assemble
 from ddsl_xp.reading.documents import Reader
 from ddsl_xp.reading.files import Files
-from ddsl_xp.reading.sources import gather, locate
+from ddsl_xp.reading.sources import TEXT, gather, locate
+from ddsl_xp.reading.usage import idle_entries, long_arrays
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 LIBRARY = _PACKAGE / "stages" if (_PACKAGE / "stages").is_dir() else _PACKAGE.parents[1] / "stages"
@@ -28,8 +34,12 @@ def bundled_models() -> list[str]:
     return sorted(path.parent.name for path in LIBRARY.glob("models/*/model.yaml"))
 
 
-def load(source: str | os.PathLike) -> Model:
-    """The model of this bundled name, in this folder, or in this model.yaml."""
+def load(source: str | os.PathLike | Mapping[str, Any]) -> Model:
+    """The model of this bundled name, in this folder, or in this model.yaml; or of a mapping with that file's keys."""
+    if isinstance(source, Mapping):
+        return loads(yaml.safe_dump(_plain(source), sort_keys=False, allow_unicode=True))
+    if isinstance(source, str) and "\n" in source:
+        raise ModelError("`load` takes a name or a path; give a model's text to `loads`")
     reader = Reader(Files(LIBRARY.as_posix()))
     path = Path(source).expanduser().resolve().as_posix()
     found = path if reader.files.exists(path) else locate(reader, path)
@@ -38,10 +48,40 @@ def load(source: str | os.PathLike) -> Model:
     if found is None:
         hint = suggestion(str(source), bundled_models())
         raise ModelError(f"`{source}` is not a model.yaml, a model's folder or a bundled model{hint}")
-    structure, recipe = assemble(gather(reader, found))
-    return Model(
-        structure, recipe, Origin(found, reader.files.library, tuple(reader.files.contents.items()), _reopen), {}
+    return _opened(reader, found)
+
+
+def loads(text: str) -> Model:
+    """The model whose model.yaml is this text. Its paths start from the current folder."""
+    reader, path = Reader(Files(LIBRARY.as_posix())), (Path.cwd() / TEXT).as_posix()
+    reader.files.contents[path] = textwrap.dedent(text).encode()
+    return _opened(reader, path)
+
+
+def _opened(reader: Reader, path: str) -> Model:
+    sources = gather(reader, path)
+    structure, recipe = assemble(sources)
+    model = Model(
+        structure, recipe, Origin(path, reader.files.library, tuple(reader.files.contents.items()), _reopen), {}
     )
+    for message in (*idle_entries(model, sources.own), *long_arrays(model, sources.own)):
+        warn(message)
+    return model
+
+
+def _plain(value: Any) -> Any:
+    """What YAML can hold, from mappings, sequences, arrays and data frames."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(each) for each in value]
+    if isinstance(value, str | os.PathLike):
+        return str(os.fspath(value))
+    if getattr(value, "requires_grad", False):
+        raise ModelError("a mapping would lose a tensor's gradient; give the tensor to `with_parameters`")
+    if value is not None and to_host(value).dtype.kind not in "biuf":
+        raise ModelError(f"a model holds only text, numbers, lists and mappings, not {value!r:.60}")
+    return value if value is None else to_host(aligned(value)).tolist()
 
 
 @lru_cache(maxsize=8)

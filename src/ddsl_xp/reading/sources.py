@@ -10,6 +10,8 @@ from ddsl_xp.reading.documents import Node, Reader
 from ddsl_xp.reading.files import beside
 
 FORMAT = 1
+TEXT = "<text>"
+"""The file name of a model that was given as text."""
 SHARED_METHODS = "methodization.yml"
 _MERGED = ("calibration", "settings", "functions", "grids")
 _REPLACED = (
@@ -29,6 +31,8 @@ class Sources:
     folders: list[str] = field(default_factory=list)
     """Where stages are looked for, nearest first."""
     stage_nodes: dict[str, Node] = field(default_factory=dict)
+    own: list[str] = field(default_factory=list)
+    """The entries of the calibration and the settings that the model's own file gives, and not a base."""
 
     def get(self, key: str) -> Node:
         return self.reader.opened(self.keys.get(key, Node("", self.where)))
@@ -122,8 +126,9 @@ def _add(sources: Sources, path: str, where: Where | None, trail: tuple[str, ...
         else:
             hint = suggestion(name, reader.files.stems(f"{reader.files.library}/models"))
             raise ModelError(f"the base `{name}` is neither a model's folder nor a bundled model{hint}", base.where)
-    else:
+    elif posixpath.basename(path) != TEXT:
         _add_public(sources, folder)
+    sources.own.clear()
     sources.folders.insert(0, folder)
     for key in _MERGED:
         if key in entries:
@@ -169,7 +174,8 @@ def _period_names(node: Node) -> list[str]:
 def _merge(sources: Sources, key: str, node: Node) -> None:
     entries = sources.reader.opened(node, deep=False).entries(f"`{key}`")
     if key in ("calibration", "settings"):
-        entries = _ungrouped(entries)
+        entries = ungrouped(entries)
+        sources.own += entries
         for name, each in entries.items():
             other = sources.merged["settings" if key == "calibration" else "calibration"].pop(name, None)
             if other is not None and other.where.file == each.where.file:
@@ -177,13 +183,14 @@ def _merge(sources: Sources, key: str, node: Node) -> None:
     sources.merged[key].update(entries)
 
 
-def _ungrouped(entries: dict[str, Node]) -> dict[str, Node]:
+def ungrouped(entries: dict[str, Node]) -> dict[str, Node]:
     """Entries without the headings that group them. `..._kwargs` tune other solvers' envelopes, and are dropped."""
     flat: dict[str, Node] = {}
     for key, node in entries.items():
-        if isinstance(node.value, dict) and key.endswith("_kwargs"):
+        is_heading = isinstance(node.value, dict) and node.tag != "!include"
+        if is_heading and key.endswith("_kwargs"):
             continue
-        for name, each in (_ungrouped(node.value) if isinstance(node.value, dict) else {key: node}).items():
+        for name, each in (ungrouped(node.value) if is_heading else {key: node}).items():
             if flat.setdefault(name, each) is not each:
                 raise ModelError(f"duplicate key `{name}`, first given on line {flat[name].where.line}", each.where)
     return flat

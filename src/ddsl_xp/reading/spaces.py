@@ -20,7 +20,14 @@ from ddsl_xp.reading.grammar import expression, parse, plain
 
 INDEX = FiniteSet("Z+")
 """The states of a Markov chain, until the connections show which chain."""
-_STANDARD = {"R": "(-inf, inf)", "R+": "[0, inf)", "R++": "(0, inf)", "Z": "(-inf, inf)", "Z+": "[0, inf)"}
+_STANDARD = {
+    "R": "(-inf, inf)",
+    "R+": "[0, inf)",
+    "R++": "(0, inf)",
+    "Z": "(-inf, inf)",
+    "Z+": "[0, inf)",
+    "Z++": "(0, inf)",
+}
 _ARGUMENTS = {"Normal": (2,), "LogNormal": (2,), "Discrete": (2,), "DiscreteMarkov": (1, 2)}
 
 _POSITIONS = {
@@ -79,7 +86,7 @@ class Spaces:
         return text, where
 
     def _ends(self, text: str, where: Where) -> Domain | None:
-        whole, text = text in ("Z", "Z+"), _STANDARD.get(text.replace("_", ""), text)
+        whole, text = text in ("Z", "Z+", "Z++"), _STANDARD.get(text.replace("_", ""), text)
         if not re.fullmatch(r"[\[(].*[\])]", text, re.DOTALL):
             return None
         ends = parse(f"[{text[1:-1]}]", where)
@@ -91,6 +98,11 @@ class Spaces:
 
     def domain(self, declaration: Declaration, context: Context) -> Domain:
         text, where = self._resolved(declaration)
+        if power := re.fullmatch(r"(.*[\w+\])}])\s*\^\s*(\w+|[({][^()]*[)}])", text):
+            sizes = parse(f"[{power[2].strip('(){}')}]", where).children
+            each = self.domain(Declaration(power[1], None, where), context) if self._is_space(power[1]) else None
+            if each is not None:
+                return each._replace(shape=tuple(Line(size, where) for size in sizes))
         if ends := self._ends(text, where):
             return ends
         return Domain(
@@ -100,6 +112,9 @@ class Spaces:
             False,
             members=self._finite(text, where, context).key,
         )
+
+    def _is_space(self, text: str) -> bool:
+        return text in self._named or text.replace("_", "") in _STANDARD or text[0] in "[({"
 
     def space(self, declaration: Declaration, context: Context) -> Interval | FiniteSet:
         text, where = self._resolved(declaration)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import sympy as sp
 
@@ -20,7 +21,18 @@ from ddsl_xp.reading.equations import CONSTANTS, Context, Function, perch_of, re
 from ddsl_xp.reading.grammar import statements
 from ddsl_xp.reading.spaces import INDEX, Declaration, Spaces, index_set
 
-_KEYS = ("name", "description", "kind", "branch_control", "symbols", "equations", "dolo_plus")
+_KEYS = (
+    "name",
+    "description",
+    "kind",
+    "branch_control",
+    "symbols",
+    "equations",
+    "dolo_plus",
+    "calibration",
+    "domain",
+    "options",
+)
 _SYMBOLS = (
     *("spaces", "prestate", "prestates", "states", "poststates", "controls", "exogenous", "functions"),
     *("values", "values_marginal", "shadow_value", "parameters", "settings"),
@@ -30,6 +42,8 @@ _EQUATIONS = (
     *("cntn_to_dcsn_mover", "dcsn_to_arvl_mover"),
 )
 Known = dict[tuple[str, str], sp.Expr]
+Locals = dict[str, Any]
+"""As in `Context.local`."""
 
 
 def mover_key(key: str) -> str:
@@ -60,6 +74,8 @@ class StageReader:
         self.value_names = {re.sub(r"(_cntn|_arvl|_dcsn)?(\[.*)?$", "", name) for name in names} or {"V"}
         self.shock_variables: dict[str, Variable] = {}
         self.declarations: dict[tuple[str, ...], Declaration] = {}
+        self._read_later: set[str] = set()
+        """The names that the lines after a transition read."""
 
     def _part(self, entries: Mapping[str, Node], key: str) -> Node:
         return entries.get(key, Node("", self.where))
@@ -168,12 +184,11 @@ class StageReader:
 
     def _transition(
         self, node: Node, targets: Mapping[str, Variable], tag: str, context: Context, passing: Known
-    ) -> dict[str, sp.Expr]:
+    ) -> tuple[dict[str, sp.Expr], Locals]:
+        """Each target's expression, and the local definitions."""
         moved: dict[str, sp.Expr] = {}
         lines = statements(node, "a transition")
-        used = {
-            name for line in lines for side in line.tree.children[1:] if isinstance(side, Tree) for name in side.names()
-        }
+        used = _names_in(lines) | self._read_later
         for line in lines:
             if line.tree.kind != "equation" or line.tree.children[0].kind != "name":
                 raise ModelError("each line of a transition must be `name = expression`", line.where)
@@ -194,7 +209,7 @@ class StageReader:
         for name, target in targets.items():
             if name not in moved and (name, "") not in passing:
                 raise ModelError(f"no transition sets `{name}`, and nothing of that name passes through", target.where)
-        return {name: moved[name] if name in moved else passing[name, ""] for name in targets}
+        return {name: moved[name] if name in moved else passing[name, ""] for name in targets}, dict(context.local)
 
     def _mover(self, key: str, default: str) -> tuple[list[Line], dict[str, Node]]:
         node = self._part(self.equations, key)
@@ -245,6 +260,11 @@ class StageReader:
             needed |= targets.keys() - done
         return needed
 
+    def _defined_after(self, bellman: list[Line]) -> set[str]:
+        """The names that the decision's transitions or its Bellman block set."""
+        lines = [*bellman, *(x for node in self._branches()[1].values() for x in statements(node, "a transition"))]
+        return _defined_in(lines)
+
     def read(self) -> Stage:
         self._domains()
         self._shocks()
@@ -275,9 +295,22 @@ class StageReader:
 
         before = {**_known(unused, ""), **_known(prestates, "", "<"), **_known(early, "")}
         context = replace(self.context, variables=before)
-        arrival = self._transition(self._part(self.equations, "arvl_to_dcsn_transition"), states, "", context, before)
+        self._read_later = needed | _names_in([*lines, *arrival_lines])
+        arrival, defined = self._transition(
+            self._part(self.equations, "arvl_to_dcsn_transition"), states, "", context, before
+        )
+        own = {
+            *states,
+            *controls,
+            *late,
+            *(x for group in self._branches()[0].values() for x in group.entries("a branch")),
+        }
+        read = {name: x for name, x in defined.items() if name in needed - own - self._defined_after(lines)}
+        carried = _carried(read, [*prestates.values(), *early.values()], states, arrival, own, lines[0].where)
         values = Values(self.value_names, None, {n: v.symbol for n, v in early.items()})
-        arriving = replace(context, variables={**before, **{(n, ""): x for n, x in arrival.items()}}, special=values)
+        arriving = replace(
+            context, variables={**before, **{(n, ""): x for n, x in arrival.items()}}, special=values, local=defined
+        )
         arriving, line, _ = split_block(arrival_lines, arriving, self.value_names, arrival_lines[0].where)
         arrival_value = arriving.translate(line)
         drawn = [v.symbol for v in early.values()]
@@ -287,12 +320,14 @@ class StageReader:
         now = {**_known(unused, ""), **_known(late, "", ">"), **_known(states, ""), **_known(controls, "")}
         poststates, transitions = self._poststates(now)
         self._name_labels(v for targets in poststates.values() for v in targets.values())
-        context, branches = replace(self.context, variables=now), {}
+        context, branches, self._read_later = replace(self.context, variables=now, local=carried), {}, _names_in(lines)
+        by_branch = []
         for label, targets in poststates.items():
             node = transitions.get(label, Node("", self.where))
-            branches[label] = Branch(
-                targets, self._transition(node, targets, ">", context, {**now, **_known(late, "")}), node.where
-            )
+            moved, defined = self._transition(node, targets, ">", context, {**now, **_known(late, "")})
+            branches[label] = Branch(targets, moved, node.where)
+            by_branch.append(defined)
+        context = replace(context, local={**carried, **_shared(by_branch, lines)})
         after = {key: symbol for targets in poststates.values() for key, symbol in _known(targets, "", ">").items()}
         values = Values(self.value_names, list(branches), {})
         context = replace(
@@ -398,6 +433,56 @@ class StageReader:
                 for label, x in _probabilities(objectives[0], labels, line.where).items()
             }
         return replace(stage, controls=controls, objectives=tuple(objectives), branches=branches)
+
+
+def _names_in(lines: Iterable[Line]) -> set[str]:
+    """Those that the right sides read."""
+    return {
+        name for line in lines for side in line.tree.children[1:] if isinstance(side, Tree) for name in side.names()
+    }
+
+
+def _defined_in(lines: Iterable[Line]) -> set[str]:
+    return {str(line.tree.children[0].value) for line in lines if line.tree.kind == "equation"}
+
+
+def _meaning(definition: Any, where: Where) -> sp.Expr:
+    return definition[1].translate(Line(definition[0], where)) if isinstance(definition, tuple) else definition
+
+
+def _carried(
+    defined: Locals,
+    sources: list[Variable],
+    states: dict[str, Variable],
+    arrival: dict[str, sp.Expr],
+    taken: set[str],
+    where: Where,
+) -> Locals:
+    """The arrival's local definitions as the decision sees them. What they read is added to its states."""
+    carried = {}
+    for name, definition in defined.items():
+        meaning = _meaning(definition, where)
+        for source in (v for v in sources if meaning.has(v.symbol)):
+            if source.symbol not in arrival.values():
+                if source.name in taken:
+                    cause = f"`{name}` needs the arrival's `{source.name}`, which the decision does not know"
+                    raise ModelError(f"{cause}; declare `{name}` under `states`", where)
+                states[source.name], arrival[source.name] = replace(source, symbol=variable(source.name)), source.symbol
+        carried[name] = meaning.xreplace(
+            {x: states[key].symbol for key, x in arrival.items() if x.is_Symbol and x in {v.symbol for v in sources}}
+        )
+    return carried
+
+
+def _shared(by_branch: list[Locals], bellman: list[Line]) -> Locals:
+    """The local definitions of all branches. One that the Bellman block reads must mean the same in each."""
+    shared: Locals = {}
+    read, where = _names_in(bellman) - _defined_in(bellman), bellman[0].where
+    for name, definition in (pair for defined in by_branch for pair in defined.items()):
+        first = shared.setdefault(name, definition)
+        if name in read and _meaning(first, where) != _meaning(definition, where):
+            raise ModelError(f"`{name}` is defined otherwise in two branches; give each its own name", where)
+    return shared
 
 
 def _probabilities(objective: sp.Expr, labels: list[str], where: Where) -> dict[str, sp.Expr]:
