@@ -69,6 +69,18 @@ def test_jacobians_do_not_depend_on_units(tmp_path, solve):
         close(jacobians(units), usual, 1e-3, 1e-5)
 
 
+def test_an_input_that_is_small_and_moves_only_the_reward(tmp_path, solve):
+    parts = dict(move="a = m - c + 2e4*d", expect="E_z(V)", controls={"c": "R+", "d": "{0, 1}"}, shocks=INCOME)
+    home = stage("max_{c, d}(-c^(-2)/2 - cost*d + beta*V[>])", "m = R*k + 5e4*z", **parts)
+    keys = dict(
+        horizon="infinite", grids={"a": {"min": 0, "max": 1e6, "n": 100, "power": 2}}, taste_shocks={"home": 8e-11}
+    )
+    solution = solve(write(tmp_path, home, {"beta": 0.9, "cost": 1.6e-10}, **keys))
+    found = dx.jacobian(solution, ["cost"], [("home", "d")], 2)["home", "d"]["cost"][0, 0]
+    up, down = (dx.transition(solution, {"cost": [1.6e-10 + step]})[0].total("home", "d") for step in (1e-14, -1e-14))
+    close(found, (up - down) / 2e-14, 1e-3)
+
+
 def test_a_jacobian_warns_where_a_floor_makes_saving_jump(tmp_path, solve):
     home = stage(arrive="m = max(R*k + z, 0.9)", expect="E_z(V)", shocks=INCOME)
     solution = solve(write(tmp_path, home, {"beta": 0.9}, horizon="infinite"))

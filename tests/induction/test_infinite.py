@@ -1,5 +1,6 @@
 """Infinite horizons, and their convergence."""
 
+import numpy as np
 import pytest
 from writing import CASH, INCOME, close, stage, write
 
@@ -85,3 +86,20 @@ def test_two_assets_converge_in_float32():
     model, states = dx.load("two_assets").with_settings(n=12), {"a": [0.1, 0.5], "b": 0.2, "e": 1}
     exact, rough = (dx.solve(model, dtype=x, verify=False) for x in ("float64", "float32"))
     close(rough.policy("household", "a_next")(**states), exact.policy("household", "a_next")(**states), 1e-2)
+
+
+@pytest.mark.parametrize(("length", "success"), [(5, 1.0), (150, 1.0), (5, 0.1)])
+def test_a_goal_that_ends_all_costs_needs_no_discounting(tmp_path, solve, length, success):
+    places = {"h": f"{{0, ..., {length}}}"}
+    home = stage(
+        "max_{d}(-(h > 0) + E_s(V[>]))",
+        "",
+        "h = max(h - d*s, 0)",
+        prestate=places,
+        states=places,
+        controls={"d": "{0, 1}"},
+        poststates=places,
+        shocks={"s": f"@dist Bernoulli({success})"},
+    )
+    solution = solve(write(tmp_path, home, inter_connectors={}, grids={}, horizon="infinite"))
+    close(solution.value("home")(h=np.arange(length + 1)), -np.arange(length + 1) / success, 1e-7)

@@ -99,6 +99,7 @@ def trial(seed, solve=dx.solve):
         form = f"units {units:g}, {len(document['stages'])} stages"
         with warnings.catch_warnings(record=True) as heard:
             warnings.simplefilter("always")
+            warnings.filterwarnings("ignore", ".* nothing uses `")  # The forms share one calibration.
             try:
                 error = error_of(problem, truth, solve(load(document)), units)
                 messages = [str(each.message) for each in heard if issubclass(each.category, dx.ModelWarning)]

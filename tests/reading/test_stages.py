@@ -115,7 +115,7 @@ FAULTS = {
     "a maximum in an expectation": (stage("E_e(max_c{log(c) + V[>]})", shocks=NORMAL), "maximise|dcsn_to_arvl"),
     "a distribution in a state": (
         stage(arrive="m = k + e", expect="E_e(V)", shocks={"e": "@dist Normal(m, 1)"}),
-        "cannot depend on `m`; put it in the transition",
+        "`m` is not known yet when `e` is drawn",
     ),
     "a covariance for one variable": (stage(shocks={"e": {"@dist": "Normal", "μ": 0, "Σ": 4}}), "standard deviation"),
     "a shock that is a control": (stage(shocks={"c": "@dist Normal(0, 1)"}), "both a control and"),

@@ -14,14 +14,16 @@ from ddsl_xp.analysis.transition import steady_period
 from ddsl_xp.backends import FloatArray, to_host
 from ddsl_xp.errors import ModelError, suggestion, warn
 from ddsl_xp.evaluation.scope import Scope
-from ddsl_xp.induction.derivative import StepDerivative
+from ddsl_xp.induction.derivative import Group, StepDerivative
+from ddsl_xp.induction.iteration import step_back
 from ddsl_xp.induction.newton import Residual
 from ddsl_xp.induction.period import Period
+from ddsl_xp.induction.size import require_room
 from ddsl_xp.induction.unknowns import Unknowns, joined, node_shift
 from ddsl_xp.model.model import Model
 from ddsl_xp.model.syntax import normal
 from ddsl_xp.population.cross_section import CrossSection, Entrants
-from ddsl_xp.population.law import PeriodLaw, newborn_mass, replaced
+from ddsl_xp.population.law import PeriodLaw, entry_grids, newborn_mass, replaced
 from ddsl_xp.population.push_forward import PushForward
 from ddsl_xp.population.response import Output, Response, outcomes
 from ddsl_xp.results.devices import on_own_device
@@ -31,6 +33,8 @@ from ddsl_xp.solvers.egm import Egm
 
 STEP = 1e-6
 """The relative size of the shock."""
+SMALL_LEVEL = 1e-3
+"""A parameter nearer 0 than this may be small in its own units, or only a rounded 0."""
 STILL = 1e-4
 """The share of their furthest move below which nodes count as still."""
 
@@ -62,6 +66,9 @@ def jacobian(
     backend, xp = period.scope.backend, period.scope.backend.xp
     if horizon < 1 or backend.precision != "float64":
         raise ValueError("Jacobians need a horizon of at least 1, and a solution in float64")
+    each = len(inputs) * len(outputs) + len(outputs) + 2
+    size = each * horizon**2 + 3 * (len(outputs) + 1) * horizon * entry_grids(period).nodes
+    require_room(period.scope, size, f"Jacobians of horizon {horizon:,}", "Take a shorter horizon")
     if hard := [x.stage.key for x in period.plan.choices if x.is_hard(period.scope)]:
         message = f"the Jacobian omits households who cross the threshold of `{hard[0]}`; give it `taste_shocks`"
         warn(message)
@@ -116,8 +123,10 @@ def _shocked(model: Model, unshocked: Period, name: str) -> tuple[Period, float]
     for _ in range(8):
         step = -size if level + size >= model.domain(name)[1] else size
         scope = Scope(backend, [model.with_parameters(**{name: level + step}).numbers(backend)])
-        shocked = Unknowns(_before(steady, scope))
-        response = Residual(usual, shocked, {}).error(range(len(usual.blocks))) if shocked.matches(usual) else STEP
+        shocked = _before(steady, scope)
+        # EGM stores what follows a period, in which a change in the period's own reward does not show yet.
+        felt = Unknowns(step_back(steady.afresh(scope)) if abs(level) < SMALL_LEVEL else shocked)
+        response = Residual(usual, felt, {}).error(range(len(usual.blocks))) if felt.matches(usual) else STEP
         if not response < 1e3 * STEP:
             size /= 1e3
         elif response < 1e-5 * STEP and size < STEP / 1e3 and level != 0:
@@ -126,7 +135,7 @@ def _shocked(model: Model, unshocked: Period, name: str) -> tuple[Period, float]
             size *= 1e3
         else:
             break
-    return shocked.period, step
+    return shocked, step
 
 
 def _before(following: Period, scope: Scope) -> Period:
@@ -163,6 +172,10 @@ class _News:
         # The steady state is only nearly a fixed point, so each shocked period is measured from an unshocked one.
         self.unshocked = [_before(steady, steady.scope)]
         self._usual = [self._results(self.unshocked[0])]
+        self._blocks: Group | None = None
+        """Those through which news travels, or None if it has to go by backward steps all the way."""
+        if not steady.plan.only_maximises:
+            return
         self._derivative = derivative = StepDerivative(Unknowns(steady), Unknowns(self.unshocked[0]))
         self._response = Response(derivative.period, mass, outputs)
         self._at_once = max(min(self.backend.block_size, 2**22) // sum(map(math.prod, law.push.shapes)), 1)
@@ -195,8 +208,10 @@ class _News:
             results.append([(x - y) / step for x, y in zip(self._results(period), self._usual[distance], strict=True)])
             # The derivative holds the nodes still, so it takes over once a limit or a cliff has stopped moving them.
             furthest = max(furthest, shift := node_shift(usual.period, period))
-            if distance and shift <= STILL * furthest:
+            if distance and shift <= STILL * furthest and self._blocks is not None:
                 break
+        if self._blocks is None:
+            return backend.xp.stack([x for x, _ in results]), backend.xp.stack([x for _, x in results])
         if not self._blocks:
             results += [[x * 0 for x in results[0]]] * (horizon - len(results))
         triples = [(usual.blocks[i], moved.blocks[i], self._derivative.before.blocks[i]) for i in self._blocks]

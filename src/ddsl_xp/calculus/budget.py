@@ -15,7 +15,7 @@ from ddsl_xp.calculus.algebra import affine, cancelled, derivative, domain, line
 from ddsl_xp.calculus.choice import Choice, poststate_conditions
 from ddsl_xp.calculus.powers import is_constant
 from ddsl_xp.model.structure import Interval, Variable
-from ddsl_xp.model.symbols import Element, Expect, Larger, Step, continuation
+from ddsl_xp.model.symbols import Element, Expect, Larger, Step
 
 SPENDING = sp.Symbol("spending[egm]", real=True)
 SAVINGS = sp.Symbol("savings[egm]", real=True)
@@ -67,7 +67,9 @@ def find_budget(
             raise NotEgmError(f"`{second.name}` does not add smoothly to the budget that `{control.name}` spends")
         intercept = sp.Add(*(term for term in terms(intercept, [second.symbol]) if not term.has(second.symbol)))
     by_savings = (SAVINGS - intercept - income) / slope
-    values = [continuation(label) for label in choice.branches]
+    values = choice.values
+    if choice.late_conditions:
+        raise NotEgmError(f"the reward of `{control.name}` depends on a recursive quantity")
     parts = terms(choice.objective, [c, *values, *([second.symbol] if second else [])])
 
     def in_savings(expression: sp.Expr) -> sp.Expr:
@@ -144,7 +146,7 @@ def find_budget(
     if not direct and not of_savings:
         raise NotEgmError("no bound on the savings is a straight line in them")
 
-    future = Choice(in_savings(sp.Add(*later)), branches, tuple(others), choice.shocks)
+    future = Choice(in_savings(sp.Add(*later)), branches, tuple(others), choice.shocks, following=choice.following)
     budget = Budget(
         control=control,
         level=by_spending if spent == c else by_savings,
@@ -187,7 +189,7 @@ def passive_symbols(budget: Budget) -> set[sp.Symbol]:
     used += [*budget.spending_conditions, *budget.savings_conditions]
     for branch in future.branches.values():
         used += [*branch.transition.values(), *poststate_conditions(branch)]
-    own = {SPENDING, SAVINGS, *future.shocks, *map(continuation, future.branches)}
+    own = {SPENDING, SAVINGS, *future.shocks, *future.values}
     if budget.second:
         used += [*budget.second_bounds, *budget.joint_conditions]
         own.add(budget.second.symbol)

@@ -11,7 +11,7 @@ from ddsl_xp.calculus.algebra import affine, derivative, invert, jumps, line_in,
 from ddsl_xp.calculus.choice import Choice, space_conditions
 from ddsl_xp.calculus.powers import is_constant
 from ddsl_xp.model.structure import Interval, Variable
-from ddsl_xp.model.symbols import Expect, IsPositive, Larger, Step, continuation
+from ddsl_xp.model.symbols import Expect, IsPositive, Larger, Step
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,7 @@ def _thresholds(
     choice: Choice, tests: Sequence[sp.Expr], symbol: sp.Symbol, inner: Collection[sp.Symbol]
 ) -> dict[sp.Expr, sp.Expr]:
     """Each test that can be solved for the control, with its solution."""
-    unknown = {*inner, *choice.shocks, *map(continuation, choice.branches)}
+    unknown = {*inner, *choice.shocks, *choice.values}
     tests = [x for x in tests if x.has(symbol) and not x.has(Expect, *unknown)]
     roots = {test: invert(test, symbol, sp.S.Zero) for test in tests}
     return {test: x for test, x in roots.items() if x is not None and not x.has(sp.zoo, sp.nan, sp.I)}

@@ -22,7 +22,9 @@ def has_jump(stage: Stage, structure: Structure) -> bool:
     """Whether a value may jump in a state. A fixed cost, which is a jump in a control alone, does not make it."""
     equations, continuous = _equations(stage, structure)
     states = [symbol for symbol in continuous if symbol.name not in stage.controls]
-    return any(jumps(each, states if each in stage.objectives else continuous) for each in equations)
+    return any(
+        jumps(each, states if each in (*stage.objectives, *stage.value_lines) else continuous) for each in equations
+    )
 
 
 def has_kink(stage: Stage, structure: Structure) -> bool:
@@ -51,5 +53,7 @@ def has_opening(stage: Stage) -> bool:
 
 def is_linear(stage: Stage) -> bool:
     """Whether the stage's Bellman lines are linear in the values that follow them."""
-    lines = [x.replace(Expect, lambda inside: inside) for x in (stage.arrival_value, *stage.objectives)]
+    lines = [
+        x.replace(Expect, lambda inside: inside) for x in (stage.arrival_value, *stage.objectives, *stage.value_lines)
+    ]
     return all(affine(line, value) for line in lines for value in (DECISION_VALUE, *map(continuation, stage.branches)))

@@ -17,7 +17,7 @@ from ddsl_xp.calculus.algebra import ROW, variables_in
 from ddsl_xp.calculus.powers import GradientOnly, IfZero, is_constant, tidy, written_out
 from ddsl_xp.errors import ModelError, Where
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
-from ddsl_xp.model.symbols import PERIOD, Element, IsNonNegative, IsPositive, IsZero, Larger, Parameter, Step
+from ddsl_xp.model.symbols import PERIOD, Element, IsNonNegative, IsPositive, IsZero, Larger, Parameter, Step, Weight
 
 
 class _Cancels(sp.Function):
@@ -207,6 +207,10 @@ def _element(name: str, indices: _Compiled, scope: Scope, points: Points) -> Arr
     return xp.where(reduce(xp.logical_and, valid), entry, math.nan)
 
 
+def _unweighted(expression: sp.Expr) -> sp.Expr:
+    return expression.xreplace(dict.fromkeys(expression.atoms(Weight), sp.S.One))
+
+
 def _as_meant(expression: sp.Expr, finite: Collection[str]) -> sp.Expr:
     """With a factor of 0 outweighing one that is infinite or undefined, and equality allowing for rounding.
 
@@ -262,7 +266,9 @@ class Formula:
         where: Where | None = None,
         simplify: bool = True,
     ) -> None:
-        self._expressions = [_as_meant((tidy if simplify else written_out)(sp.S(each)), finite) for each in expressions]
+        self._expressions = [
+            _as_meant((tidy if simplify else written_out)(_unweighted(sp.S(each))), finite) for each in expressions
+        ]
         self._finite, self._where = finite, where
         self._ages = any(each.has(PERIOD) for each in self._expressions)
         tests = {part.args[0] for each in self._expressions for part in each.atoms(IfZero, GradientOnly)}

@@ -20,11 +20,16 @@ def depth(points: Points) -> int:
     return max((x.ndim for x in points.values()), default=0)
 
 
-def with_shocks(scope: Scope, shocks: Sequence[Shock], points: Points) -> tuple[dict[str, Array], list[FloatArray]]:
-    """The points with each shock's nodes on a new leading axis, and the probabilities along those axes."""
+def with_shocks(
+    scope: Scope, shocks: Sequence[Shock], points: Points, nominal: bool = False
+) -> tuple[dict[str, Array], list[FloatArray]]:
+    """The points with each shock's nodes on a new leading axis, and the probabilities along those axes.
+
+    If `nominal`, those that an expression gives are taken as even.
+    """
     known, weights, ndim = dict(points), [], depth(points) if shocks else 0
     for i, shock in enumerate(shocks):
-        weights.append(shock_probabilities(scope, shock, points, ndim + i))
+        weights.append(shock_probabilities(scope, shock, known, ndim + i, nominal))
         node = scope.counting(weights[-1].shape[0], ndim + i)
         known.update({name: nodes.at(points, node) for name, nodes in scope.draws(shock)[1].items()})
     return known, weights

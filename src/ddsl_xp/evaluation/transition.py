@@ -6,11 +6,11 @@ from collections.abc import Collection, Mapping, Sequence
 
 import sympy as sp
 
-from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray, SortedRows
+from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray, SortedRows, joint_shape
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
-from ddsl_xp.model.structure import FiniteSet, Link, Shock, Stage, Variable
+from ddsl_xp.model.structure import FiniteSet, Link, Shock, Stage, Variable, sets_of
 
 
 class Transition:
@@ -126,9 +126,15 @@ def linked(
     return points, renames
 
 
-def shock_probabilities(scope: Scope, shock: Shock, points: Points, ndim: int) -> FloatArray:
+def shock_probabilities(scope: Scope, shock: Shock, points: Points, ndim: int, nominal: bool = False) -> FloatArray:
     """The probability of each of a shock's nodes, on a leading axis before `ndim` others."""
     probabilities = scope.draws(shock)[0]
     node = scope.counting(probabilities.shape[-1], ndim)
+    if shock.probability is not None and not nominal:
+        formula = scope.keep(
+            (shock, "formula"), lambda: Formula([shock.probability], sets_of(shock.known), shock.where), False
+        )
+        (found,) = formula(scope, {**points, shock.variables[0].symbol.name: node})
+        return scope.backend.expand(found, joint_shape(found, node))
     given = () if shock.given is None else (points[shock.given.symbol.name],)
     return probabilities.at(points, *given, node)

@@ -11,10 +11,11 @@ from ddsl_xp.errors import ConvergenceError, ModelError, Where, collecting_warni
 from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.convergence import Convergence, max_iterations, tolerance
 from ddsl_xp.induction.derivative import StepDerivative
-from ddsl_xp.induction.iteration import Iteration, Report, same_nodes, step_back
+from ddsl_xp.induction.iteration import Iteration, Report, UndiscountedError, same_nodes, step_back
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.plan import Plan
 from ddsl_xp.induction.progress import GROWTH
+from ddsl_xp.induction.successive import limit_of_finite_horizons
 from ddsl_xp.induction.unknowns import Unknowns, joined, pieces
 from ddsl_xp.kernels.krylov import Linear, gmres
 from ddsl_xp.model.structure import Phase
@@ -33,11 +34,23 @@ def solve_infinite(
     backend, where = scope.backend, plan.stages[phase.stages[0]].where
     with backend.gradients(False):
         rough = scope.without_gradients()
-        guess = _warm_start(plan, rough, phase, start) or _coarse_start(plan, rough, phase, where)
-        first, horizon = (guess, math.inf) if guess else (_from_terminal(plan, rough, phase), _first_horizon(plan))
-        iteration = Iteration(first, horizon, tolerance(scope), max_iterations(scope), report, where)
+        found = _by_newton(plan, rough, phase, report, start, where) if plan.only_maximises else None
+        period, convergence = found or limit_of_finite_horizons(_from_terminal(plan, rough, phase), report, where)
+    return _with_gradient(period, scope) if scope.tracking else period, convergence
+
+
+def _by_newton(
+    plan: Plan, scope: Scope, phase: Phase, report: Report | None, start: Period | None, where: Where
+) -> tuple[Period, Convergence] | None:
+    """None if the future turns out not to be discounted."""
+    guess = _warm_start(plan, scope, phase, start) or _coarse_start(plan, scope, phase, where)
+    first, horizon = (guess, math.inf) if guess else (_from_terminal(plan, scope, phase), _first_horizon(plan))
+    iteration = Iteration(first, horizon, tolerance(scope), max_iterations(scope), report, where)
+    try:
         convergence = iteration.run()
-    return _with_gradient(iteration.point, scope) if scope.tracking else iteration.point, convergence
+    except UndiscountedError:
+        return None
+    return iteration.point, convergence
 
 
 def _from_terminal(plan: Plan, scope: Scope, phase: Phase) -> Period:
@@ -99,7 +112,7 @@ def _coarse_start(plan: Plan, scope: Scope, phase: Phase, where: Where) -> Perio
                 period = iteration.point
         assert period is not None
         return _before(period, scope, phase)
-    except (ModelError, UnsuitableError):
+    except (ModelError, UnsuitableError, UndiscountedError):
         return None
 
 

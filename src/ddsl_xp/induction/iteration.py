@@ -39,6 +39,10 @@ SETTLING_STEPS, MAX_REGRIDDINGS = 20, 6
 """Breaks that still come and go so often after so many steps are barely breaks, and the nodes then stay as they are."""
 
 
+class UndiscountedError(Exception):
+    """A constant added to all values does not die away, so a fixed point need not be the value."""
+
+
 def step_back(following: Period, steps: Steps | None = None) -> Period:
     """The period before, at the same parameters."""
     return Period(following.plan, following.scope, following.phase, following.links, following).solve(steps)
@@ -177,7 +181,7 @@ class Iteration:
 
     def _discount(self, residual: Residual) -> float:
         if (discount := residual.derivative.discount) >= 1:
-            raise self._error("has no finite value: the future is not discounted")
+            raise UndiscountedError
         return discount
 
     def _advance(

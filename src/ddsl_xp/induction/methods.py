@@ -10,24 +10,39 @@ import sympy as sp
 
 from ddsl_xp.calculus.algebra import domain, jumps, variables_in
 from ddsl_xp.calculus.budget import SAVINGS, SPENDING, Budget, NotEgmError, find_budget, passive_symbols
-from ddsl_xp.calculus.choice import Choice, choices_of, open_ends, poststate_conditions, without_conditions
+from ddsl_xp.calculus.choice import (
+    Choice,
+    as_multiple,
+    choices_of,
+    open_ends,
+    poststate_conditions,
+    shocks_of,
+    without_conditions,
+)
 from ddsl_xp.calculus.intervals import interval
 from ddsl_xp.calculus.powers import with_log_limits
 from ddsl_xp.calculus.region import regions, search_order, switches
 from ddsl_xp.errors import ModelError
+from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.transition import Transition
 from ddsl_xp.model.structure import Interval, Stage, Variable
-from ddsl_xp.model.symbols import DECISION_VALUE, continuation
+from ddsl_xp.model.symbols import VALUE, at_decision, continuation
 from ddsl_xp.solvers.base import GridSolver, Solver
 from ddsl_xp.solvers.discrete import BranchChoice, DiscreteChoice, FiniteChoice
 from ddsl_xp.solvers.egm import Egm
 from ddsl_xp.solvers.expectation import Expectation, Successor
 from ddsl_xp.solvers.search import Maximum, Search
+from ddsl_xp.solvers.valuation import AtControls, AtOptions, Valuation
 
 MAX_CONTROLS = 3
 """Continuous ones, in one stage."""
 ANY_EGM, USUAL_SCAN, USUAL_GRID, USUAL_SAVINGS = "egm", "scan", "grid", "savings"
 """What a stage can be denied, beside EGM for particular controls. It then scans or tabulates more finely."""
+COMPOSITION = "composition"
+"""A stage that is denied this is tabulated on arrival, rather than worked out afresh for the stages before it."""
+EXACT_SLOPE, USUAL_SLOPE = "exact slope", "usual slope"
+"""A stage that is denied these averages its policy's slope over the second and the third of `REACHES`."""
+REACHES = 1e-4, 0.12, 0.25
 FINER_GRID = 4
 
 
@@ -43,17 +58,74 @@ class StageSolvers:
         self.methods: list[str] = []
         self.tabulating: list[GridSolver] = []
         self.discrete: list[DiscreteChoice] = []
-        self.options = options = [self._option(choice) for choice in choices_of(stage)]
+        self.choices = choices_of(stage)
+        self.options = options = [self._option(choice) for choice in self.choices]
         self.decision: Solver = options[0]
         if stage.branch_control is not None:
             branches = BranchChoice(stage, stage.branch_control, options)
             self.decision = self._noted(branches, f"branch `{stage.branch_control}`")
         self.methods = list(dict.fromkeys(reversed(self.methods))) or ["no choice: composed with what follows"]
+        self._reach = REACHES[(EXACT_SLOPE in rejected) + (USUAL_SLOPE in rejected)]
+        self.methods += ["the choice is valued by its own line"] if stage.value_lines else []
+        if EXACT_SLOPE in rejected:
+            self.methods.append(
+                f"the policy's slope is smoothed over {self._reach:.0%} of the state, because {rejected[EXACT_SLOPE]}"
+            )
+        self.methods += [f"tabulated on arrival, because {rejected[COMPOSITION]}"] if COMPOSITION in rejected else []
+        self.reads_past_tables = False
+        """Whether the value at the decision looks up what follows, even where the stage has a table."""
+        self.values = {name: self._valuation(each.lines) for name, each in stage.quantities.items()}
+        """Each recursive quantity at the decision perch, the value among them."""
+        self.values[VALUE] = self._valuation(stage.value_lines, True) if stage.value_lines else self.decision
+        self.arrivals = {name: self._arrival(name, x.arrival, x.outcomes) for name, x in stage.quantities.items()}
+        self.arrivals[VALUE] = self._arrival(VALUE, stage.arrival_value, {})
+
+    def _arrival(self, quantity: str, line: sp.Expr, outcomes: Mapping[sp.Symbol, Sequence[sp.Expr]]) -> Expectation:
+        stage, line = self.stage, with_log_limits(sp.S(line))
         arriving = Transition(stage.states, stage.arrival, self.finite)
-        successors, value = [Successor(DECISION_VALUE, arriving, decision=self.decision)], stage.arrival_value
-        self.arrival = Expectation(
-            stage, stage.arrival_shocks, successors, with_log_limits(value), self.finite, arrives=True
-        )
+        successors = [
+            Successor(at_decision(name), arriving, decision=solver, quantity=name)
+            for name, solver in self.values.items()
+            if line.has(at_decision(name)) or name == quantity == VALUE
+        ]
+        for symbol, lines in outcomes.items():
+            # An outcome of the choice may use what was known on arrival too.
+            drawn = [v for shock in stage.arrival_shocks for v in shock.variables]
+            known = {v.symbol.name: v for v in (*stage.prestates.values(), *drawn) if v.symbol in variables_in(*lines)}
+            kept = {name: v.symbol for name, v in known.items()}
+            transition = Transition({**stage.states, **known}, {**stage.arrival, **kept}, self.finite)
+            successors.append(Successor(symbol, transition, decision=self._valuation(lines), quantity=symbol.name))
+        return Expectation(stage, stage.arrival_shocks, successors, line, self.finite, arrives=True)
+
+    def _valuation(self, lines: Sequence[sp.Expr], is_value: bool = False) -> Solver:
+        """Lines in the form of the objectives, taken at the choices that those make."""
+        options = []
+        for solver, made, line in zip(self.options, self.choices, choices_of(self.stage, lines), strict=True):
+            for control in (v for v in line.controls if v not in made.controls and line.objective.has(v.symbol)):
+                cause = f"`{control.name}` is used on a branch whose objective does not choose it"
+                raise ModelError(cause, self.stage.where)
+            options.append(self._valued(solver, made, line, is_value))
+        return AtOptions(self.decision, is_value, options) if isinstance(self.decision, BranchChoice) else options[0]
+
+    def _valued(self, solver: Solver, made: Choice, line: Choice, is_value: bool) -> Valuation:
+        if isinstance(solver, FiniteChoice):
+            return AtOptions(solver, is_value, [self._valued(solver.child, made, line, is_value)])
+        controls = tuple(v.symbol.name for v in made.continuous_controls)
+        if is_value and isinstance(solver, Egm) and (found := as_multiple(line, made)):
+            # EGM's marginal values then follow from its policy alone, and no error in a value can grow through them.
+            rest = Expectation(self.stage, (), (), found[1], self.finite)
+            return AtControls(
+                solver, is_value, rest, controls, self._reach, Formula(found[:1], self.finite, self.stage.where)
+            )
+        self.reads_past_tables |= is_value
+        successors, chosen = [], [v.symbol for v in self.stage.controls.values()]
+        reads = {**{continuation(label): (label, VALUE) for label in line.branches}, **line.following}
+        for symbol, (label, name) in ((symbol, x) for symbol, x in reads.items() if line.objective.has(symbol)):
+            branch = line.branches[label]
+            transition = Transition(branch.poststates, branch.transition, self.finite, chosen=chosen)
+            successors.append(Successor(symbol, transition, label, quantity=name))
+        at_controls = Expectation(self.stage, shocks_of(self.stage, line), successors, line.objective, self.finite)
+        return AtControls(solver, is_value, at_controls, controls, self._reach)
 
     def terminal(self, value: sp.Expr) -> Expectation:
         value = with_log_limits(sp.S(value))
@@ -87,10 +159,13 @@ class StageSolvers:
             conditions = [(x, is_open and strict) for x, is_open in pairs if x not in settled]
             transition = Transition(branch.poststates, branch.transition, self.finite, conditions, chosen)
             successors.append(Successor(continuation(label), transition, label, probability=branch.probability))
-        used = variables_in(*choice.expressions())
-        shocks = [s for s in self.stage.decision_shocks if any(v.symbol in used for v in s.variables)]
-        conditions_left = [x for x in choice.conditions if x not in settled]
-        return Expectation(self.stage, shocks, successors, choice.objective, self.finite, conditions_left)
+        transitions = {each.label: each.transition for each in successors}
+        for symbol, (label, name) in choice.following.items():
+            successors.append(Successor(symbol, transitions[label], label, quantity=name))
+        shocks, left = shocks_of(self.stage, choice), [x for x in choice.conditions if x not in settled]
+        return Expectation(
+            self.stage, shocks, successors, choice.objective, self.finite, left, late_conditions=choice.late_conditions
+        )
 
     def _continuous(self, choice: Choice, given: list[Variable]) -> Solver:
         """EGM for as many controls as it can take, inside a search for the others."""
@@ -131,7 +206,7 @@ class StageSolvers:
 
     def _egm(self, budget: Budget, given: list[Variable], key: str) -> Egm:
         future = self._expectation(budget.future, settled=budget.savings_conditions)
-        needed = passive_symbols(budget) | {shock.given.symbol for shock in future.shocks if shock.given}
+        needed = passive_symbols(budget) | ({x for shock in future.shocks for x in shock.reads} - budget.future.shocks)
         if needed - {v.symbol for v in given}:
             raise NotEgmError("the controls are tied other than by one budget")
         passive, parts = [v for v in given if v.symbol in needed], FINER_GRID if USUAL_SAVINGS in self.rejected else 1

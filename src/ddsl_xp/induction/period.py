@@ -17,7 +17,9 @@ from ddsl_xp.induction.plan import Plan
 from ddsl_xp.kernels.blocks import blockwise
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Link, Phase, Stage
+from ddsl_xp.model.symbols import VALUE
 from ddsl_xp.solvers.base import GridSolver, Names, Onward, PeriodView, Regularity, Solver, Stored, StoredT, TableT
+from ddsl_xp.solvers.ending import Ending
 
 Steps = Mapping[GridSolver, Callable[[PeriodView], Stored]]
 
@@ -145,21 +147,28 @@ class Period:
         for solver in self.states:
             self.table(solver)
 
-    def entry(self, stage: str, from_last_period: bool = False) -> Solver:
+    def entry(self, stage: str, quantity: str = VALUE) -> Solver:
+        """A recursive quantity on arrival at a stage. After the last period, all but the value are 0."""
         if self.phase is None:
-            return self.plan.terminals[stage]
-        stored = self.plan.stored_entries.get(stage) if from_last_period else None
-        if stored is not None and stored in self.states:
-            return stored
-        return self.plan.arrivals[stage]
+            return self.plan.terminals[stage] if quantity == VALUE else Ending(self.plan.stages[stage])
+        return self.plan.arrivals[stage, quantity]
 
-    def target(self, link: Link) -> tuple[Period, Solver]:
-        period = self.following if link.next_period else self
-        return period, period.entry(link.stage, link.next_period)
+    def looked_up(self, stage: str, quantity: str = VALUE) -> Solver:
+        """The same from its table, if it has one."""
+        stored = self.plan.stored_entries.get((stage, quantity))
+        return stored if stored is not None and stored in self.states else self.entry(stage, quantity)
 
-    def after(self, stage: Stage, branch: str) -> Onward:
+    def after(self, stage: Stage, branch: str, quantity: str = VALUE) -> Onward:
         link = self.links[stage.key, branch]
-        return Onward(link, *self.target(link))
+        if not link.stage:
+            return Onward(link, self, Ending(stage))
+        if link.next_period:
+            return Onward(link, self.following, self.following.looked_up(link.stage, quantity))
+        stored = (link.stage, quantity) in self.plan.always_stored
+        return Onward(link, self, (self.looked_up if stored else self.entry)(link.stage, quantity))
+
+    def gathers(self, stage: str) -> bool:
+        return stage in self.plan.gathering
 
     def evaluate(self, solver: Solver, points: Points, wrt: Names = ()) -> list[FloatArray]:
         """A solver's value and derivatives at many points, worked out in blocks."""

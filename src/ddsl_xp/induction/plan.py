@@ -8,8 +8,9 @@ from weakref import WeakKeyDictionary
 
 from ddsl_xp.calculus.regularity import has_jump, has_kink, has_opening, is_linear
 from ddsl_xp.evaluation.grids import Axis, TensorGrid
-from ddsl_xp.induction.methods import StageSolvers
+from ddsl_xp.induction.methods import COMPOSITION, EXACT_SLOPE, FINER_GRID, StageSolvers
 from ddsl_xp.model.structure import Phase, Structure, Variable
+from ddsl_xp.model.symbols import VALUE
 from ddsl_xp.solvers.base import GridSolver, Regularity
 from ddsl_xp.solvers.interpolated import StoredEntry
 
@@ -36,17 +37,33 @@ class Plan:
         self.stages, self.phases, self.demography = structure.stages, structure.phases, structure.demography
         self.rejected = rejected
         self._layouts: dict[tuple[Variable, ...], TensorGrid] = {}
+        self._orders: dict[Phase, list[GridSolver]] = {}
         lowered = {key: StageSolvers(stage, rejected.get(key, {})) for key, stage in self.stages.items()}
         self.methods = {key: "; ".join(each.methods) for key, each in lowered.items()}
         self.decisions = {key: each.decision for key, each in lowered.items()}
         self.options = {key: each.options for key, each in lowered.items()}
         """The decision on each branch that the agent can pick, or else the one decision."""
-        self.arrivals = {key: each.arrival for key, each in lowered.items()}
+        self.values = {(key, name): x for key, each in lowered.items() for name, x in each.values.items()}
+        self.arrivals = {(key, name): x for key, each in lowered.items() for name, x in each.arrivals.items()}
+        """Both by stage and recursive quantity, the value among them."""
+        self.quantities = sorted({name for _, name in self.arrivals})
+        self.only_maximises = not any(stage.value_lines or stage.quantities for stage in self.stages.values())
+        """Whether all that a period passes back is the maximum of its objective."""
         self.solvers = {key: each.tabulating for key, each in lowered.items()}
         self.choices = [solver for each in lowered.values() for solver in each.discrete]
         self.terminals = {key: lowered[key].terminal(value) for key, value in structure.terminal.items()}
-        crossed = [entry for phase in self.phases for entry in phase.entries if self._crosses(phase, entry)]
-        self.stored_entries = {key: StoredEntry(self.arrivals[key]) for key in crossed}
+        self._reading_past = {key for key, each in lowered.items() if each.reads_past_tables}
+        self.gathering = {key for key, denied in rejected.items() if COMPOSITION in denied}
+        reached = {link.stage for phase in self.phases for link in phase.last_links.values() if not link.next_period}
+        self.always_stored = {
+            pair for pair in self.arrivals if pair[0] in self.gathering or (pair[0] in reached and self._is_dear(*pair))
+        }
+        """The arrivals that the earlier stages of their own period look up in a table too."""
+        crossed = [pair for phase in self.phases for pair in self._crossed(phase)]
+        self.stored_entries = {
+            (key, name): StoredEntry(self.arrivals[key, name], name, FINER_GRID if key in self.gathering else 1)
+            for key, name in (*sorted(self.always_stored), *crossed)
+        }
         self.tabulating = [
             *(solver for solvers in self.solvers.values() for solver in solvers),
             *self.stored_entries.values(),
@@ -61,10 +78,17 @@ class Plan:
         """The variables from which a Markov shock may be drawn. A block of work keeps their axes whole."""
         self.is_linear = all(map(is_linear, self.stages.values()))
         """Whether every Bellman line is linear in the values that follow it."""
+        # What is taken at a choice, and not maximised by it, jumps where a hard choice switches.
+        switches = not self.only_maximises and any(x.stage.taste_scale is None for x in self.choices)
+        switches = switches and any(solver.layout.continuous for solver in self.stored_entries.values())
+        feeds_back = any(x.stage.value_lines or any(choice.following for choice in x.choices) for x in lowered.values())
+        self.jagged = [key for key, solvers in self.solvers.items() if solvers and feeds_back]
+        """The stages whose policy's slope enters earlier choices. Each kink in it makes the policy before it jump."""
+        switches = switches or any(EXACT_SLOPE not in rejected.get(key, {}) for key in self.jagged)
         self.regularity = Regularity(
             discrete_choices=bool(self.choices),
             kinks=any(has_kink(stage, structure) for stage in self.stages.values()),
-            jumps=any(has_jump(stage, structure) for stage in self.stages.values()),
+            jumps=switches or any(has_jump(stage, structure) for stage in self.stages.values()),
             openings=any(map(has_opening, self.stages.values())),
         )
 
@@ -75,17 +99,35 @@ class Plan:
 
     def label(self, solver: GridSolver) -> str:
         """A table's name in a saved solution."""
-        own = self.solvers[solver.stage.key]
-        return f"{solver.stage.key}/{own.index(solver) if solver in own else 'entry'}"
+        if isinstance(solver, StoredEntry):
+            return f"{solver.stage.key}/entry" + ("" if solver.quantity == VALUE else f" {solver.quantity}")
+        return f"{solver.stage.key}/{self.solvers[solver.stage.key].index(solver)}"
 
     def order(self, phase: Phase) -> list[GridSolver]:
         """A period's tables, each after those that it needs."""
-        entries = [self.stored_entries[key] for key in phase.entries if key in self.stored_entries]
-        return [*(solver for key in reversed(phase.stages) for solver in self.solvers[key]), *entries]
+        if phase not in self._orders:
+            order: list[GridSolver] = []
+            for key in reversed(phase.stages):
+                pairs = [
+                    (key, name) for name in self.quantities if key in phase.entries or (key, name) in self.always_stored
+                ]
+                order += [*self.solvers[key], *(self.stored_entries[x] for x in pairs if x in self.stored_entries)]
+            self._orders[phase] = order
+        return self._orders[phase]
 
-    def _crosses(self, phase: Phase, key: str) -> bool:
-        """Whether some way from this stage to the next period meets no table."""
-        links = [phase.links.get((key, label)) or phase.last_links[key, label] for label in self.stages[key].branches]
-        stage, solved = self.stages[key], len(self.solvers[key])
-        untabled = not solved or (stage.branch_control is not None and solved < len(stage.branches))
-        return untabled and any(link.next_period or self._crosses(phase, link.stage) for link in links)
+    def _is_dear(self, key: str, quantity: str) -> bool:
+        """Whether each evaluation would choose a continuous control anew."""
+        return bool(self.solvers[key]) and (quantity != VALUE or key in self._reading_past)
+
+    def _crossed(self, phase: Phase) -> list[tuple[str, str]]:
+        """The entries, each with a quantity, from which some way to the next period meets no table."""
+        crossing: set[str] = set()
+        for key in reversed(phase.stages):
+            stage, solved = self.stages[key], len(self.solvers[key])
+            links = [phase.links.get((key, label)) or phase.last_links[key, label] for label in stage.branches]
+            untabled = not solved or (stage.branch_control is not None and solved < len(stage.branches))
+            onward = any(link.next_period or link.stage in crossing for link in links)
+            if (untabled or key in self._reading_past) and onward and (key, VALUE) not in self.always_stored:
+                crossing.add(key)
+        # Any other quantity than the value reads past the tables of the choices at which it is taken.
+        return [(key, name) for key in phase.entries for name in self.quantities if key in crossing or name != VALUE]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection
 
-from ddsl_xp.errors import ModelError
+from ddsl_xp.errors import ModelError, Where
 from ddsl_xp.evaluation.grids import Axis
 from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.period import Period
@@ -58,13 +58,13 @@ def check_memory(plan: Plan, scope: Scope, keep: Collection[int] | None) -> None
             largest = max(
                 largest, (nodes, shape, axes[-1].variable.where if axes else node.stage.where), key=lambda x: x[0]
             )
-    needed, limit = (
-        (stored + working) * int(scope.backend.precision[5:]) / 8e9,
-        scope.setting("max_memory_gb") or round(scope.backend.memory() / 1e9, 1),
-    )
-    if needed > limit:
-        raise ModelError(
-            f"this solve would need about {needed:,.1f} GB, above the limit of {limit:g} GB; its largest table is "
-            f"{largest[1]}. Use smaller grids or `keep=`, or raise the setting `max_memory_gb`",
-            largest[2],
-        )
+    remedy = f"Its largest table is {largest[1]}. Use smaller grids or `keep=`"
+    require_room(scope, stored + working, "this solve", remedy, largest[2])
+
+
+def require_room(scope: Scope, numbers: float, job: str, remedy: str, where: Where | None = None) -> None:
+    """Refuses a job that would hold more numbers than fit."""
+    needed = numbers * int(scope.backend.precision[5:]) / 8e9
+    if needed > (limit := scope.setting("max_memory_gb") or round(scope.backend.memory() / 1e9, 1)):
+        cause = f"{job} would need about {needed:,.1f} GB, above the limit of {limit:g} GB"
+        raise ModelError(f"{cause}. {remedy}, or raise the setting `max_memory_gb`", where)

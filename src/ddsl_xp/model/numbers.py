@@ -184,11 +184,14 @@ class Numbers:
             return f"the setting `{line.tree.value}`"
         return f"its {end}" + (f" ({line.where})" if line else "")
 
+    def is_quadrature(self, shock: Shock) -> bool:
+        """Whether the shock's nodes stand in for a continuous distribution."""
+        return self._recipe.distributions[shock].kind in ("Normal", "LogNormal")
+
     def can_refine(self, shock: Shock, t: int) -> bool:
-        """Whether the shock's nodes stand in for a continuous distribution, and are few."""
-        is_quadrature = self._recipe.distributions[shock].kind in ("Normal", "LogNormal")
+        """Whether they do, and are few."""
         return (
-            is_quadrature
+            self.is_quadrature(shock)
             and len(shock.variables) <= 2
             and self.draws(shock, t).probabilities.shape[0] <= MAX_NODES // 3
         )

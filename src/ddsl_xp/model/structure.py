@@ -5,12 +5,13 @@ A `Structure` is shared by every model derived with new parameters or settings, 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import sympy as sp
 
 from ddsl_xp.errors import Where
+from ddsl_xp.model.symbols import Parameter
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,10 @@ class Variable:
         return self.space.key
 
 
+def sets_of(variables: Iterable[Variable]) -> dict[str, str]:
+    return {v.symbol.name: v.space.key for v in variables if isinstance(v.space, FiniteSet)}
+
+
 @dataclass(frozen=True, eq=False)
 class Shock:
     """One independent draw, of one variable or of several jointly. `Numbers.draws` gives its nodes."""
@@ -64,6 +69,19 @@ class Shock:
     where: Where
     given: Variable | None = None
     """For a Markov chain, the finite variable whose position picks the row of the matrix."""
+    probability: sp.Expr | None = None
+    """That of each node, where it depends on variables that are known by then. `Numbers.draws` then gives even ones."""
+    known: tuple[Variable, ...] = ()
+    """The variables that this expression may use."""
+
+    @property
+    def reads(self) -> set[sp.Symbol]:
+        """The variables on which its probabilities depend."""
+        symbols = self.probability.free_symbols if self.probability is not None else set()
+        own = {v.symbol for v in self.variables}
+        return {x for x in symbols if not isinstance(x, Parameter)} - own | (
+            {self.given.symbol} if self.given else set()
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +113,21 @@ class Declared:
 
 
 @dataclass(frozen=True, eq=False)
+class Quantity:
+    """A recursive quantity beside the value, such as a bond price. It is taken at the choices that are made."""
+
+    arrival: sp.Expr
+    """As `Stage.arrival_value` is. It may also hold the keys of `outcomes`."""
+    lines: tuple[sp.Expr, ...]
+    """What it is at the decision perch, in the form of `Stage.objectives`."""
+    outcomes: Mapping[sp.Symbol, tuple[sp.Expr, ...]] = field(default_factory=dict)
+    """The parts of the arrival's line that depend on the choice, in that form too."""
+
+    def equations(self) -> list[sp.Expr]:
+        return [self.arrival, *self.lines, *(x for lines in self.outcomes.values() for x in lines)]
+
+
+@dataclass(frozen=True, eq=False)
 class Stage:
     key: str
     where: Where
@@ -122,6 +155,10 @@ class Stage:
     """`"egm"` or `"vfi"`, if the model asks for one."""
     taste_scale: sp.Expr | None = None
     declared: tuple[Declared, ...] = ()
+    value_lines: tuple[sp.Expr, ...] = ()
+    """Where the choice is valued by other lines than the objectives that make it, those lines."""
+    quantities: Mapping[str, Quantity] = field(default_factory=dict)
+    """Each of the model's recursive quantities beside the value."""
 
     def variables(self) -> list[Variable]:
         drawn = [v for shock in (*self.arrival_shocks, *self.decision_shocks) for v in shock.variables]
@@ -130,11 +167,12 @@ class Stage:
 
     def finite(self) -> dict[str, str]:
         """The set of each finite variable, by symbol name."""
-        return {v.symbol.name: v.space.key for v in self.variables() if isinstance(v.space, FiniteSet)}
+        return sets_of(self.variables())
 
     def equations(self) -> list[sp.Expr]:
         moves = [x for branch in self.branches.values() for x in branch.transition.values()]
-        return [*self.arrival.values(), self.arrival_value, *moves, *self.objectives]
+        others = [*self.value_lines, *(x for quantity in self.quantities.values() for x in quantity.equations())]
+        return [*self.arrival.values(), self.arrival_value, *moves, *self.objectives, *others]
 
 
 @dataclass(frozen=True)
@@ -142,6 +180,7 @@ class Link:
     """Where a branch leads."""
 
     stage: str
+    """Empty where the branch ends the problem."""
     sources: Mapping[str, str]
     """Each prestate of that stage → the poststate that feeds it."""
     next_period: bool

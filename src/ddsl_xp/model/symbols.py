@@ -22,9 +22,18 @@ def variable(name: str, tag: str = "") -> sp.Symbol:
     return sp.Symbol(f"{name}[{tag}]" if tag else name, real=True)
 
 
-def continuation(branch: str = "") -> sp.Symbol:
+VALUE = "V"
+"""The name of the value among a model's recursive quantities, whatever the model's files call it."""
+
+
+def continuation(branch: str = "", quantity: str = VALUE) -> sp.Symbol:
     """The value `V[>]` that follows a branch. A stage that does not branch has the one branch ``""``."""
-    return sp.Symbol(f"V[>][{branch}]" if branch else "V[>]", extended_real=True)
+    return sp.Symbol(f"{quantity}[>][{branch}]" if branch else f"{quantity}[>]", extended_real=True)
+
+
+def at_decision(quantity: str) -> sp.Symbol:
+    """A recursive quantity at the decision perch, as an arrival's line reads it."""
+    return sp.Symbol(quantity, extended_real=True)
 
 
 def marginal(of: sp.Symbol) -> sp.Symbol:
@@ -33,13 +42,25 @@ def marginal(of: sp.Symbol) -> sp.Symbol:
 
 
 PERIOD = parameter("t")
-DECISION_VALUE = sp.Symbol("V", extended_real=True)
+DECISION_VALUE = at_decision(VALUE)
 
 
 class Expect(sp.Function):
     """The expectation of its argument over all the shocks of one move. Never nested."""
 
     nargs = 1
+
+
+class Weight(sp.Function):
+    """`Weight(p)` is 1, with the derivative of `log(p)`.
+
+    As a factor inside an expectation whose probabilities are `p`, it makes the chain rule take in their change.
+    """
+
+    nargs = 1
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return self / self.args[0]
 
 
 class Element(sp.Function):

@@ -13,7 +13,7 @@ from ddsl_xp.plot.axes import titled_axes
 def stages(model: Model, phase: int = 0, *, ax: Any = None) -> Any:
     """The stages of a period, and where each branch leads. `phase` counts the entries of `periods`."""
     own, end = model.structure.phases[phase], "next period"
-    edges = [(key, end if link.next_period else link.stage, label) for (key, label), link in own.links.items()]
+    edges = [(key, end if link.next_period else link.stage or "end", label) for (key, label), link in own.links.items()]
     column = dict.fromkeys(own.stages, 0)
     for source, target, _ in sorted(edges, key=lambda edge: own.stages.index(edge[0])):
         column[target] = max(column.get(target, 0), column[source] + 1)
@@ -30,7 +30,7 @@ def stages(model: Model, phase: int = 0, *, ax: Any = None) -> Any:
             va="center",
             size=9,
             parse_math=False,
-            bbox={"boxstyle": "round,pad=0.5", "fc": "white" if key == end else "#dbe9f6"},
+            bbox={"boxstyle": "round,pad=0.5", "fc": "white" if key not in own.stages else "#dbe9f6"},
         )
         for key, xy in place.items()
     }

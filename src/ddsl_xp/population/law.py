@@ -18,7 +18,7 @@ from ddsl_xp.kernels.krylov import Linear
 from ddsl_xp.kernels.operator import sweeps
 from ddsl_xp.population.cliffs import entry_layout
 from ddsl_xp.population.demography import newborn_stage, newborns
-from ddsl_xp.population.push_forward import Lottery, PushForward
+from ddsl_xp.population.push_forward import Lottery, Merger, PushForward
 
 
 class Grids:
@@ -124,6 +124,9 @@ class PeriodLaw:
 
         masses = list(blocks(self.sources))
         for source, step in push.steps:
+            if isinstance(step, Merger):
+                masses.append(sum((masses[i] for i in step.others), masses[source]))
+                continue
             rows, columns, weights = step.entries()
             shape = math.prod(step.after), math.prod(step.before)
             masses.append(sparse.csr_array((weights, (rows, columns)), shape=shape) @ masses[source])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ddsl_xp.evaluation.grids import TensorGrid
 from ddsl_xp.evaluation.points import describe
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.induction.period import Period
+from ddsl_xp.induction.size import require_room
 from ddsl_xp.induction.solved import SolvedPeriods
 from ddsl_xp.model.structure import Stage
 from ddsl_xp.population.cohort import initial_entrants
@@ -23,6 +24,9 @@ from ddsl_xp.population.demography import newborn_stage, newborns, survival
 from ddsl_xp.population.push_forward import Record
 from ddsl_xp.population.variables import Stages, chosen_stages, recorded
 from ddsl_xp.solvers.base import FEASIBLE, Decision
+
+Group: TypeAlias = tuple[str, Points, IndexArray]
+"""The households who stand before a stage: its key, their points and their numbers."""
 
 
 class SimulatedPeriod:
@@ -36,7 +40,8 @@ class SimulatedPeriod:
         self.period, self.backend, self.t, self._agents, self._seed = period, period.scope.backend, t, agents, seed
         self.records: list[Record] = []
         self.households: list[IndexArray] = []
-        self._leaving: list[tuple[str, Points, IndexArray]] = []
+        self._leaving: list[Group] = []
+        self._waiting: list[Group] = []
 
     def uniforms(self, key: str) -> np.ndarray:
         return np.random.default_rng([self._seed, self.t, zlib.crc32(key.encode())]).random(self._agents)
@@ -88,9 +93,9 @@ class SimulatedPeriod:
             points, flow = self.split(points, flow, [lives, 1 - lives], "survival")[0]
         self._leaving += [] if flow is None else [(stage, points, flow)]
 
-    def arrivals(self) -> list[tuple[str, Points, IndexArray]]:
+    def arrivals(self) -> list[Group]:
         """Those who begin the next period, with the ways that lead to one entry merged, and the dead replaced."""
-        backend, xp, scope, parts = self.backend, self.backend.xp, self.period.scope, self._leaving
+        backend, scope, parts = self.backend, self.period.scope, self._leaving
         self._leaving = []
         if stage := newborn_stage(self.period):
             absent = backend.full((self._agents * (scope.size or 1),), 1.0)
@@ -101,14 +106,32 @@ class SimulatedPeriod:
             parts += [
                 (key, *self._some(x, flow, backend.gather(absent, flow) > 0)) for key, x, flow in self.sample([born])
             ]
-        merged: list[tuple[str, Points, IndexArray]] = []
+        return self._merged(parts)
+
+    def wait(self, stage: str, points: Points, flow: IndexArray) -> None:
+        self._waiting.append((stage, points, flow))
+
+    def cross(self, groups: Sequence[Group]) -> None:
+        """Moves households from the period's entries to its end."""
+        period = self.period
+        assert period.phase is not None
+        period.prepare()
+        for stage, points, flow in groups:
+            period.entry(stage).forward(period, points, flow, self)
+        for key in period.phase.stages:
+            for stage, points, flow in self._merged([group for group in self._waiting if group[0] == key]):
+                period.entry(stage).forward(period, points, flow, self)
+        self._waiting = []
+
+    def _merged(self, parts: Sequence[Group]) -> list[Group]:
+        backend, xp, merged = self.backend, self.backend.xp, list[Group]()
         for key in dict.fromkeys(key for key, _, _ in parts):
             own = [(points, flow) for each, points, flow in parts if each == key]
             points = {name: xp.concat([backend.flat(x[name], flow.shape) for x, flow in own]) for name in own[0][0]}
             merged.append((key, points, xp.concat([flow for _, flow in own])))
         return [group for group in merged if group[2].shape[0]]
 
-    def sample(self, starts: Sequence[Entrants], each_once: bool = False) -> list[tuple[str, Points, IndexArray]]:
+    def sample(self, starts: Sequence[Entrants], each_once: bool = False) -> list[Group]:
         """The agents of every member, drawn from a distribution."""
         backend, members = self.backend, self.period.scope.size or 1
         masses = [backend.to_host(start.mass).reshape(members, -1) for start in starts]
@@ -152,17 +175,18 @@ def simulate_periods(
 ) -> list[SimulatedPeriod]:
     first, simulated = solved.at(times[0]), []
     backend = first.scope.backend
+    columns = sum(len(first.plan.stages[key].variables()) + 3 for key in first.plan.stages) / len(first.plan.phases)
+    members = first.scope.size or 1
+    job = f"a panel of {agents * members:,} households for {len(times):,} periods"
+    require_room(first.scope, agents * members * (len(times) * columns + 50), job, "Take fewer of either")
     with backend.quiet(), backend.gradients(False):
         entrants = initial_entrants(first, initial)
         is_sample = math.prod(entrants[0].mass.shape) == agents * (first.scope.size or 1)
         is_sample = is_sample and not isinstance(initial, CrossSection)
         groups = SimulatedPeriod(first, times[0] + 2**31, agents, seed).sample(entrants, is_sample)
         for t in times:
-            period = solved.at(t)
-            households = SimulatedPeriod(period, t, agents, seed)
-            period.prepare()
-            for stage, points, flow in groups:
-                period.entry(stage).forward(period, points, flow, households)
+            households = SimulatedPeriod(solved.at(t), t, agents, seed)
+            households.cross(groups)
             groups = households.arrivals()
             simulated.append(households)
     return simulated

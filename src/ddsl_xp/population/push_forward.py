@@ -6,9 +6,10 @@ multiplies it by weights; a Markov matrix is applied by a matrix product, and ne
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.kernels.linear_maps import Lookup, Reweighting
 from ddsl_xp.model.structure import Stage, Variable
+from ddsl_xp.model.symbols import VALUE
 from ddsl_xp.population.cliffs import entry_layout
 from ddsl_xp.population.demography import survival
 from ddsl_xp.solvers.base import Decision
@@ -48,6 +50,16 @@ class Lottery:
         """Rows, columns and weights, on the host."""
         points, nodes, weights = map(self.interpolation.backend.to_host, self.interpolation.entries())
         return nodes, points, weights
+
+
+class Merger(NamedTuple):
+    """Adds the masses of other distributions, which stand at the same points."""
+
+    others: Sequence[int]
+    after: Shape
+
+
+Step: TypeAlias = Reweighting | Lottery | Merger
 
 
 class Flow(NamedTuple):
@@ -89,12 +101,12 @@ class PushForward:
         reach: float = 0.0,
         layouts: Mapping[str, TensorGrid] | None = None,
     ) -> None:
-        self._layouts = layouts
+        self._layouts, self._waiting = layouts, dict[str, list[tuple[Points, Flow]]]()
         self._onto, self._reach = onto or period.onward, reach
         self.period, self.backend, self._only = period, period.scope.backend, only
         self.shapes: list[Shape] = [joint_shape(*points.values()) for _, points in starts]
         self.starts = len(starts)
-        self.steps: list[tuple[int, Reweighting | Lottery]] = []
+        self.steps: list[tuple[int, Step]] = []
         self.records: list[Record] = []
         self.exits: list[tuple[str, int]] = []
         self.leaving: list[Record] = []
@@ -104,8 +116,23 @@ class PushForward:
             period.prepare()
             for distribution, (stage, points) in enumerate(starts):
                 period.entry(stage).forward(period, points, Flow(distribution), self)
+            for stage in period.phase.stages if period.phase else ():
+                if stage in self._waiting:
+                    period.entry(stage).forward(period, *self._gathered(stage), self)
 
-    def _add(self, source: int, step: Reweighting | Lottery) -> int:
+    def wait(self, stage: str, points: Points, flow: Flow) -> None:
+        self._waiting.setdefault(stage, []).append((points, flow))
+
+    def _gathered(self, stage: str) -> tuple[Points, Flow]:
+        """Those who wait before a stage. They are put on its grid, unless they stand at fewer points as they are."""
+        scope, waiting, plan = self.period.scope, self._waiting.pop(stage), self.period.plan
+        layout = plan.stored_entries[stage, VALUE].layout
+        if len(waiting) == 1 and math.prod(joint_shape(*waiting[0][0].values())) <= math.prod(layout.shape(scope)):
+            return waiting[0]
+        first, *others = (self.regrid(scope, points, flow, layout)[1].distribution for points, flow in waiting)
+        return layout.mesh(scope), Flow(self._add(first, Merger(others, self.shapes[first])) if others else first)
+
+    def _add(self, source: int, step: Step) -> int:
         self.steps.append((source, step))
         self.shapes.append(step.after)
         return len(self.shapes) - 1
@@ -160,7 +187,11 @@ class PushForward:
         """The mass of every distribution, from that of the starts."""
         masses = list(masses)
         for source, step in self.steps:
-            masses.append(step.forward(masses[source]))
+            masses.append(
+                sum((masses[i] for i in step.others), masses[source])
+                if isinstance(step, Merger)
+                else step.forward(masses[source])
+            )
         return masses
 
     def arrivals(self, masses: Sequence[FloatArray]) -> dict[str, FloatArray]:
@@ -175,8 +206,10 @@ class PushForward:
         totals = dict(outcomes)
         for distribution, (source, step) in reversed(list(enumerate(self.steps, self.starts))):
             if distribution in totals:
-                back = step.backward(self.backend.expand(totals.pop(distribution), step.after))
-                totals[source] = totals[source] + back if source in totals else back
+                later = self.backend.expand(totals.pop(distribution), step.after)
+                back = later if isinstance(step, Merger) else step.backward(later)
+                for each in (source, *step.others) if isinstance(step, Merger) else (source,):
+                    totals[each] = totals[each] + back if each in totals else back
         starts = enumerate(self.shapes[: self.starts])
         return [self.backend.expand(totals[i], x) if i in totals else self.backend.full(x, 0.0) for i, x in starts]
 
@@ -190,6 +223,7 @@ class PushForward:
                 later = Differential.of(self.backend, later.held(step.after)) if later.shape != step.after else later
                 back = blended(self.backend, step.corners, [later.at(x.row) for x in step.corners])
             else:
-                back = later.summed(step.weights, len(step.before))
-            totals[source] = totals[source] + back if source in totals else back
+                back = later if isinstance(step, Merger) else later.summed(step.weights, len(step.before))
+            for each in (source, *step.others) if isinstance(step, Merger) else (source,):
+                totals[each] = totals[each] + back if each in totals else back
         return [totals.get(i, Differential(self.backend)) for i in range(self.starts)]

@@ -14,7 +14,7 @@ from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.krylov import Linear
 from ddsl_xp.kernels.linear_maps import Reweighting, sparse_map
 from ddsl_xp.population.law import entry_grids, newborn_mass
-from ddsl_xp.population.push_forward import Lottery, PushForward
+from ddsl_xp.population.push_forward import Lottery, Merger, PushForward, Step
 from ddsl_xp.population.variables import Stages, chosen_stages, recorded
 from ddsl_xp.solvers.base import Decision
 
@@ -86,11 +86,11 @@ class Response:
                 effects.append(backend.flat(effect * per_unit))
             self._effects.append(backend.xp.stack(effects))
 
-    def _move(
-        self, step: Reweighting | Lottery, nudged: Reweighting | Lottery, mass: FloatArray, per_unit: FloatArray
-    ) -> Linear | None:
+    def _move(self, step: Step, nudged: Step, mass: FloatArray, per_unit: FloatArray) -> Linear | None:
         """The map from a decision's change to the mass that it moves at one step, if it moves any."""
         backend, xp, shape = self.backend, self.backend.xp, per_unit.shape
+        if isinstance(step, Merger):
+            return None
         if isinstance(step, Reweighting):
             assert isinstance(nudged, Reweighting)
             if not backend.any(nudged.weights != step.weights):
@@ -137,7 +137,10 @@ class Response:
         masses: dict[int, FloatArray] = {}
         for k, ((source, step), moves) in enumerate(zip(self._push.steps, self._moves, strict=True), self._push.starts):
             parts = [move(changes[i]) for i, move in moves]
-            parts += [step.forward(masses[source])] if source in masses else []
+            if isinstance(step, Merger):
+                parts += [masses[i] for i in (source, *step.others) if i in masses]
+            elif source in masses:
+                parts.append(step.forward(masses[source]))
             if parts:
                 masses[k] = sum(parts[1:], parts[0])
         return masses

@@ -18,6 +18,7 @@ from ddsl_xp.reading.documents import Node, Reader
 from ddsl_xp.reading.equations import Context, read_functions
 from ddsl_xp.reading.grammar import expression
 from ddsl_xp.reading.methods import apply_methods
+from ddsl_xp.reading.quantities import quantities_among
 from ddsl_xp.reading.sources import TEXT, Sources, stage_keys, ungrouped
 from ddsl_xp.reading.spaces import number
 from ddsl_xp.reading.stages import StageReader
@@ -43,8 +44,10 @@ def assemble(sources: Sources) -> tuple[Structure, Recipe]:
     stages, grids = {}, {}
     written = {key: sources.stage(key, sources.where) for key in dict.fromkeys(k for x in drafts for k in x.stages)}
     _add_defaults(recipe, [node for node, _ in written.values()], sources.reader)
-    for key, (node, methods) in written.items():
-        stages[key], own = apply_methods(StageReader(key, node, recipe, context.functions).read(), methods, recipe)
+    readers = {key: StageReader(key, node, recipe, context.functions) for key, (node, _) in written.items()}
+    quantities = quantities_among(reader.mentions() for reader in readers.values())
+    for key, (_, methods) in written.items():
+        stages[key], own = apply_methods(readers[key].read(quantities), methods, recipe)
         grids.update(own)
     for key, node in sources.get("methods").entries("`methods`", stages).items():
         if node.word("a method") not in ("egm", "vfi"):

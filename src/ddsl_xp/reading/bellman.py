@@ -5,11 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import sympy as sp
 
 from ddsl_xp.errors import ModelError, Where, suggestion
-from ddsl_xp.model.symbols import DECISION_VALUE, Expect, continuation
+from ddsl_xp.model.structure import Stage
+from ddsl_xp.model.symbols import VALUE, Expect, at_decision, continuation
 from ddsl_xp.model.syntax import Line, Tree
 from ddsl_xp.reading.equations import Context, Translation, perch_of
 
@@ -40,8 +42,14 @@ def expectations(tree: Tree, context: Context) -> dict[str, list[str]]:
 class Values:
     """Translates `V`, `V[>]`, `V[>][branch]` and `E_`. With `branches` None, the mover is the arrival's."""
 
-    def __init__(self, names: Collection[str], branches: Sequence[str] | None, shocks: Mapping[str, sp.Symbol]) -> None:
-        self.names, self.branches, self.shocks = names, branches, shocks
+    def __init__(
+        self,
+        names: Collection[str],
+        branches: Sequence[str] | None,
+        shocks: Mapping[str, sp.Expr],
+        quantities: Collection[str],
+    ) -> None:
+        self.names, self.branches, self.shocks, self.quantities = names, branches, shocks, quantities
 
     def __call__(self, tree: Tree, context: Context, translate: Translation) -> sp.Expr | None:
         if found := operator(tree, context):
@@ -61,27 +69,32 @@ class Values:
                 context if self.branches is not None else replace(context, variables={**context.variables, **drawn})
             )
             return _flattened(translate(tree.children[0], inside), translate)
-        if tree.kind == "index" and self._is_value(tree.children[0], context):
+        if tree.kind == "index" and (name := self._quantity(tree.children[0], context)):
             label = str(tree.children[1].value)
             if label not in (self.branches or ()):
                 raise translate.fail(f"unknown branch `{label}`{suggestion(label, filter(None, self.branches or ()))}")
-            return continuation(label)
-        if not self._is_value(tree, context):
+            return continuation(label, name)
+        if not (name := self._quantity(tree, context)):
             return None
         tag = perch_of(tree, self.names)[1]
         if self.branches is None and not tag:
-            return DECISION_VALUE
+            return at_decision(name)
         if self.branches is None or tag != ">" or list(self.branches) != [""]:
-            wanted = "V" if self.branches is None else "V[>][branch]" if any(self.branches) else "V[>]"
+            wanted = name + ("" if self.branches is None else "[>][branch]" if any(self.branches) else "[>]")
             raise translate.fail(
                 f"the value here must be `{wanted}`"
                 if self.branches != []
                 else "nothing follows a stage with no poststates"
             )
-        return continuation()
+        return continuation("", name)
 
-    def _is_value(self, tree: Tree, context: Context) -> bool:
-        return tree.kind == "name" and tree.value not in context.local and perch_of(tree, self.names)[0] in self.names
+    def _quantity(self, tree: Tree, context: Context) -> str | None:
+        """The recursive quantity that a name stands for, which may be the value."""
+        if tree.kind != "name":
+            return None
+        if tree.value in self.quantities:
+            return tree.value if tree.children[0] or tree.value not in context.local else None
+        return VALUE if tree.value not in context.local and perch_of(tree, self.names)[0] in self.names else None
 
 
 def _flattened(integrand: sp.Expr, translate: Translation) -> sp.Expr:
@@ -94,28 +107,51 @@ def _flattened(integrand: sp.Expr, translate: Translation) -> sp.Expr:
     return Expect(integrand.replace(Expect, lambda x: x))
 
 
-def split_block(
-    lines: Sequence[Line], context: Context, names: Collection[str], where: Where
-) -> tuple[Context, Line, list[Line]]:
-    """A Bellman block as: the context with its local definitions, the value's right side, and its argmax lines."""
-    value, policies = None, []
+class Block(NamedTuple):
+    """The right sides of a mover's Bellman block."""
+
+    context: Context
+    """With the block's local definitions."""
+    value: Line
+    policies: list[Line]
+    """The `argmax` lines."""
+    defined: dict[str, Line]
+    """The lines of those `quantities` that it defines."""
+    quantities: Collection[str]
+
+
+def split_block(lines: Sequence[Line], context: Context, values: Values) -> Block:
+    value, policies, defined = None, [], {}
     for line in lines:
         if line.tree.kind != "equation" or line.tree.children[0].kind != "name":
             raise ModelError("each line must be `name = expression`", line.where)
         left, right = line.tree.children
-        if perch_of(left, names)[0] in names:
+        if perch_of(left, values.names)[0] in values.names:
             if value is not None:
                 raise ModelError("the value is defined twice", line.where)
             value = Line(right, line.where)
         elif (operator(right, context) or ("",))[0] == "argmax":
             policies.append(Line(right, line.where))
+        elif left.value in values.quantities:
+            if left.value in defined or left.children[0] != ("<" if values.branches is None else ""):
+                perch = f"{left.value}[<]" if values.branches is None else left.value
+                raise ModelError(f"this mover may define `{perch}`, and only once", line.where)
+            defined[left.value] = Line(right, line.where)
+            context = context if values.branches is None else context.defining(left.value, right)
         elif (left.value, left.children[0]) in context.variables:
             raise ModelError(f"`{left.value}` is a variable, so it cannot be a local definition too", line.where)
         else:
             context = context.defining(left.value, right)
     if value is None:
-        raise ModelError("the Bellman block has no line `V = ...`", where)
-    return context, value, policies
+        raise ModelError("the Bellman block has no line `V = ...`", lines[0].where)
+    return Block(context, value, policies, defined, values.quantities)
+
+
+def random_on_arrival(stage: Stage, quantities: Collection[str]) -> list[sp.Symbol]:
+    """The arrival's shocks, and the values at the decision if those depend on them."""
+    drawn = [v.symbol for shock in stage.arrival_shocks for v in shock.variables]
+    moved = drawn and any(x.has(*drawn) for x in stage.arrival.values())
+    return [*drawn, *map(at_decision, (VALUE, *quantities) if moved else ())]
 
 
 def require_averaged(expression: sp.Expr, random: Collection[sp.Symbol], where: Where) -> None:

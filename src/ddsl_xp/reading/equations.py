@@ -12,6 +12,7 @@ from typing import Any
 import sympy as sp
 
 from ddsl_xp.errors import ModelError, Where, suggestion
+from ddsl_xp.model.structure import Variable
 from ddsl_xp.model.symbols import (
     PERIOD,
     Element,
@@ -52,6 +53,14 @@ _BUILT_IN: dict[str, Callable[..., sp.Expr]] = {
     "min": lambda a, b, *more: -reduce(Larger, [-x for x in more], Larger(-a, -b)),
     "where": lambda test, a, b: test * a + (1 - test) * b,
 }
+
+
+Known = dict[tuple[str, str], sp.Expr]
+"""Variables by name and perch tag."""
+
+
+def known_as(variables: Mapping[str, Variable], *tags: str) -> Known:
+    return {(name, tag): each.symbol for name, each in variables.items() for tag in tags}
 
 
 @dataclass(frozen=True)

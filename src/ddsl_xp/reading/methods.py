@@ -72,7 +72,7 @@ def apply_methods(stage: Stage, entries: list[Node], recipe: Recipe) -> tuple[St
 
 
 def _names_shock(target: str, shock: Shock) -> bool:
-    return any(f"_{each.name}_" in f"{target}_" for each in shock.variables)
+    return any(f"_{name}_" in f"{target}_" for name in shock.key.split(", "))
 
 
 def _quadrature(stage: Stage, target: str, method: str, settings: dict[str, Node], recipe: Recipe) -> None:

@@ -28,7 +28,14 @@ _STANDARD = {
     "Z+": "[0, inf)",
     "Z++": "(0, inf)",
 }
-_ARGUMENTS = {"Normal": (2,), "LogNormal": (2,), "Discrete": (2,), "DiscreteMarkov": (1, 2)}
+_ARGUMENTS = {
+    "Normal": (2,),
+    "LogNormal": (2,),
+    "Discrete": (2,),
+    "DiscreteMarkov": (1, 2),
+    "Bernoulli": (1,),
+    "Categorical": (1,),
+}
 
 _POSITIONS = {
     **dict.fromkeys(("Μ", "μ", "mu", "mean", "values"), 0),
@@ -156,8 +163,21 @@ class Spaces:
 def index_set(recipe: Recipe, matrix: Line, name: str) -> FiniteSet:
     """The set {0, ..., n - 1} of a chain whose space is not stated."""
     key = f"{{states of {name}}}"
-    recipe.sets.setdefault(key, (Line(Tree("call", "states", (_at_start(matrix.tree),)), matrix.where),))
+    recipe.sets.setdefault(key, (outcomes(matrix),))
     return FiniteSet(key)
+
+
+def outcomes(probabilities: Line) -> Line:
+    """0, ..., n - 1 for the last axis of an array, whichever part of it a period or a variable picks."""
+    tree = probabilities.tree
+    while tree.kind == "list" and tree.children and tree.children[0].kind == "list":
+        tree = tree.children[0]
+    if tree.kind == "list":
+        tree = Tree("list", None, tuple(Tree("number", float(i)) for i in range(len(tree.children))))
+        return Line(tree, probabilities.where)
+    while tree.kind == "index" and all(each.kind != "slice" for each in tree.children[1:]):
+        tree = tree.children[0]
+    return Line(Tree("call", "states", (_at_start(tree),)), probabilities.where)
 
 
 def _at_start(tree: Tree) -> Tree:
@@ -203,4 +223,8 @@ def _distribution(kind: str, arguments: tuple[Line, ...], where: Where) -> Distr
         raise ModelError(
             f"{kind} takes {' or '.join(map(str, _ARGUMENTS[kind]))} arguments, not {len(arguments)}", where
         )
+    if kind == "Bernoulli":
+        success = arguments[0].tree
+        failure = Tree("sum", ("-",), (Tree("number", 1.0), success))
+        return Distribution("Categorical", (Line(Tree("list", None, (failure, success)), where),))
     return Distribution(kind, arguments)

@@ -3,23 +3,33 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import sympy as sp
 
-from ddsl_xp.errors import ModelError, Where, suggestion
+from ddsl_xp.errors import ModelError, suggestion
 from ddsl_xp.model.numbers import Recipe
-from ddsl_xp.model.structure import Branch, Declared, FiniteSet, Interval, Shock, Stage, Variable
-from ddsl_xp.model.symbols import DECISION_VALUE, Expect, continuation, variable
+from ddsl_xp.model.structure import Branch, Declared, Stage, Variable
+from ddsl_xp.model.symbols import variable
 from ddsl_xp.model.syntax import Line, Tree
-from ddsl_xp.reading.bellman import Values, expectations, operator, require_averaged, split_block
+from ddsl_xp.reading.bellman import (
+    Block,
+    Values,
+    random_on_arrival,
+    require_averaged,
+    split_block,
+)
+from ddsl_xp.reading.decision import with_decision
 from ddsl_xp.reading.declared import LABELS, declared_derivatives, read_declared
+from ddsl_xp.reading.definitions import Locals, carried_to_decision, defined_in, names_in, shared_by_branches
 from ddsl_xp.reading.documents import Node
-from ddsl_xp.reading.equations import CONSTANTS, Context, Function, perch_of, read_functions
+from ddsl_xp.reading.equations import CONSTANTS, Context, Function, Known, known_as, perch_of, read_functions
 from ddsl_xp.reading.grammar import statements
-from ddsl_xp.reading.spaces import INDEX, Declaration, Spaces, index_set
+from ddsl_xp.reading.quantities import Mentions, mentions, read_quantities
+from ddsl_xp.reading.shocks import Exogenous, weighted
+from ddsl_xp.reading.spaces import Spaces
 
 _KEYS = (
     "name",
@@ -41,17 +51,16 @@ _EQUATIONS = (
     *("arvl_to_dcsn_transition", "dcsn_to_cntn_transition", "cntn_to_dcsn_transition"),
     *("cntn_to_dcsn_mover", "dcsn_to_arvl_mover"),
 )
-Known = dict[tuple[str, str], sp.Expr]
-Locals = dict[str, Any]
-"""As in `Context.local`."""
 
 
 def mover_key(key: str) -> str:
     return re.sub(r"_(opr|builder)\b", "_mover", key)
 
 
-def _known(variables: Mapping[str, Variable], *tags: str) -> Known:
-    return {(name, tag): each.symbol for name, each in variables.items() for tag in tags}
+class Mover(NamedTuple):
+    lines: list[Line]
+    """Those of its Bellman block."""
+    declared: dict[str, Node]
 
 
 class StageReader:
@@ -72,8 +81,7 @@ class StageReader:
         self.context = Context(recipe.entries, {**own, **functions}, constants=constants)
         names = self._part(self.symbols, "values").entries("`values`")
         self.value_names = {re.sub(r"(_cntn|_arvl|_dcsn)?(\[.*)?$", "", name) for name in names} or {"V"}
-        self.shock_variables: dict[str, Variable] = {}
-        self.declarations: dict[tuple[str, ...], Declaration] = {}
+        self.quantities: Collection[str] = ()
         self._read_later: set[str] = set()
         """The names that the lines after a transition read."""
 
@@ -85,7 +93,7 @@ class StageReader:
         context = replace(self.context, variables=known)
         variables = {}
         for name, each in entries.items():
-            if not name.isidentifier() or name == "t" or name in self.value_names:
+            if not name.isidentifier() or name in ("t", *self.value_names, *self.quantities):
                 raise ModelError(f"`{name}` cannot name a variable", each.where)
             declaration = self.spaces.declaration(name, each)
             if declaration.distribution:
@@ -114,81 +122,13 @@ class StageReader:
         labels = {label: sp.Integer(i) for label, i in places if sum(label == other for other, _ in places) == 1}
         self.context = replace(self.context, constants={**self.context.constants, **labels})
 
-    def _shocks(self) -> None:
-        for key, node in self._part(self.symbols, "exogenous").entries("`exogenous`").items():
-            names, declaration = tuple(re.findall(r"\w+", key)), self.spaces.declaration(key, node)
-            kind = declaration.distribution.kind if declaration.distribution else None
-            if not names or (len(names) > 1 and kind not in ("Normal", "LogNormal")):
-                raise ModelError("only Normal and LogNormal draw several variables jointly", node.where)
-            self.declarations[names] = declaration
-            for name in names:
-                if name in self.shock_variables or name == "t":
-                    raise ModelError(f"`{name}` is the period, or a shock declared already", node.where)
-                space = self.spaces.space(declaration, self.context)
-                if declaration.distribution and kind == "DiscreteMarkov" and (space == INDEX or not declaration.space):
-                    space = index_set(self.recipe, declaration.distribution.arguments[0], f"{self.key}.{name}")
-                elif space == INDEX or (kind in ("Normal", "LogNormal")):
-                    space = Interval()
-                elif kind == "DiscreteMarkov" and not isinstance(space, FiniteSet):
-                    raise ModelError(
-                        f"`{name}` is drawn as an index, so its space must be {{0, ..., n - 1}}", node.where
-                    )
-                self.shock_variables[name] = Variable(name, variable(name, "~"), space, node.where)
-
-    def _variable_names(self) -> set[str]:
-        groups = ("prestate", "prestates", "states", "controls")
-        return {name for group in groups for name in self._part(self.symbols, group).entries(f"`{group}`")}
-
-    def _drawn(self, lines: list[Line], givens: Mapping[str, Variable]) -> tuple[Shock, ...]:
-        """The shocks that a mover takes its expectation over."""
-        shocks: dict[tuple[str, ...], Shock] = {}
-        for line in lines:
-            for name, given in expectations(line.tree, self.context).items():
-                names = next((names for names in self.declarations if name in names), None)
-                if names is None:
-                    raise ModelError(
-                        f"`{name}` is not under `exogenous`{suggestion(name, self.shock_variables)}", line.where
-                    )
-                _, distribution, where = self.declarations[names]
-                if distribution is None:
-                    raise ModelError(f'the shock `{name}` has no distribution; give it one with "@dist ..."', where)
-                if names in shocks:
-                    continue
-                for used in (each for argument in distribution.arguments for each in argument.tree.names()):
-                    if used in self._variable_names() and used not in self.recipe.entries:
-                        cause = (
-                            f"a distribution cannot depend on `{used}`; put it in the transition, or branch by nature"
-                        )
-                        raise ModelError(cause, where)
-                condition = None
-                if distribution.kind == "DiscreteMarkov":
-                    condition = self._condition(self.shock_variables[name], given, givens, line.where)
-                shocks[names] = Shock(", ".join(names), tuple(self.shock_variables[n] for n in names), where, condition)
-                self.recipe.distributions[shocks[names]] = distribution
-        return tuple(shocks.values())
-
-    def _condition(self, drawn: Variable, given: list[str], givens: Mapping[str, Variable], where: Where) -> Variable:
-        finite = {name: each for name, each in givens.items() if isinstance(each.space, FiniteSet)}
-        found = [finite[name] for name in given if name in finite]
-        if len(found) != 1:
-            found = [each for each in found or ([] if given else finite.values()) if each.space in (drawn.space, INDEX)]
-        if len(found) != 1:
-            raise ModelError(
-                f"the Markov shock `{drawn.name}` needs its last value: carry that from period to period as a finite "
-                f"state, and name it as in `E_{{{drawn.name}|{drawn.name}_pre}}`",
-                where,
-            )
-        if found[0].space == INDEX:
-            found[0].space = drawn.space
-        return found[0]
-
     def _transition(
         self, node: Node, targets: Mapping[str, Variable], tag: str, context: Context, passing: Known
     ) -> tuple[dict[str, sp.Expr], Locals]:
         """Each target's expression, and the local definitions."""
         moved: dict[str, sp.Expr] = {}
         lines = statements(node, "a transition")
-        used = _names_in(lines) | self._read_later
+        used = names_in(lines) | self._read_later
         for line in lines:
             if line.tree.kind != "equation" or line.tree.children[0].kind != "name":
                 raise ModelError("each line of a transition must be `name = expression`", line.where)
@@ -211,13 +151,13 @@ class StageReader:
                 raise ModelError(f"no transition sets `{name}`, and nothing of that name passes through", target.where)
         return {name: moved[name] if name in moved else passing[name, ""] for name in targets}, dict(context.local)
 
-    def _mover(self, key: str, default: str) -> tuple[list[Line], dict[str, Node]]:
+    def _mover(self, key: str, default: str) -> Mover:
         node = self._part(self.equations, key)
         parts = node.entries(key, ("Bellman", *LABELS)) if isinstance(node.value, dict) else {"Bellman": node}
         lines = statements(parts.pop("Bellman", Node("", node.where)), "a Bellman block")
         if not lines and not default:
             raise ModelError(f"the stage `{self.key}` needs a Bellman line under {key}", node.where)
-        return lines or statements(Node(default, node.where), ""), parts
+        return Mover(lines or statements(Node(default, node.where), ""), parts)
 
     def _branches(self) -> tuple[dict[str, Node], dict[str, Node]]:
         """Each branch's poststates and its transition, as they are written."""
@@ -250,7 +190,7 @@ class StageReader:
 
         groups, transitions = self._branches()
         needed = {name for line in bellman for name in read(line)}
-        needed -= {name for group in groups.values() for name in group.entries("a branch")}
+        needed -= self._poststate_names()
         for label, group in groups.items():
             targets, done = group.entries("a branch"), set[str]()
             for line in statements(transitions.get(label, Node("", self.where)), "a transition"):
@@ -263,233 +203,140 @@ class StageReader:
     def _defined_after(self, bellman: list[Line]) -> set[str]:
         """The names that the decision's transitions or its Bellman block set."""
         lines = [*bellman, *(x for node in self._branches()[1].values() for x in statements(node, "a transition"))]
-        return _defined_in(lines)
+        return defined_in(lines)
 
-    def read(self) -> Stage:
-        self._domains()
-        self._shocks()
+    def _movers(self) -> tuple[Mover, Mover]:
+        """The arrival's and the decision's."""
         name = min(self.value_names)
+        return self._mover("dcsn_to_arvl_mover", f"{name}[<] = {name}"), self._mover("cntn_to_dcsn_mover", "")
+
+    def _declared_names(self, *groups: str) -> set[str]:
+        return {name for group in groups for name in self._part(self.symbols, group).entries(f"`{group}`")}
+
+    def _poststate_names(self) -> set[str]:
+        return {name for group in self._branches()[0].values() for name in group.entries("a branch")}
+
+    def mentions(self) -> Mentions:
+        """What the stage says of recursive quantities beside its value."""
+        shocks = {name for key in self._declared_names("exogenous") for name in re.findall(r"\w+", key)}
+        variables = self._declared_names("prestate", "prestates", "states", "controls") | self._poststate_names()
+        arrival, decision = self._movers()
+        return mentions(arrival.lines, decision.lines, variables | shocks, self.value_names)
+
+    def read(self, quantities: Collection[str] = ()) -> Stage:
+        """`quantities` are the model's recursive ones beside the value."""
+        self.quantities, self.value_names = quantities, self.value_names - set(quantities) or {"V"}
+        self._domains()
+        names = self._declared_names("prestate", "prestates", "states", "controls")
+        exogenous = Exogenous(
+            self.key, self._part(self.symbols, "exogenous"), names, self.spaces, self.context, self.recipe
+        )
         prestates = self._variables(self.symbols.get("prestates") or self._part(self.symbols, "prestate"), "<", {})
         states = self._variables(self._part(self.symbols, "states"), "", {})
-        chosen: Known = {
-            (name, ""): variable(name) for name in self._part(self.symbols, "controls").entries("`controls`")
-        }
-        controls = self._variables(self._part(self.symbols, "controls"), "", {**chosen, **_known(states, "")})
-        for clash in controls.keys() & {*states, *self.shock_variables}:
+        chosen: Known = {(name, ""): variable(name) for name in self._declared_names("controls")}
+        controls = self._variables(self._part(self.symbols, "controls"), "", {**chosen, **known_as(states, "")})
+        for clash in controls.keys() & {*states, *exogenous.variables}:
             raise ModelError(f"`{clash}` is both a control and a state or a shock", controls[clash].where)
-        self._name_labels([*prestates.values(), *states.values(), *controls.values(), *self.shock_variables.values()])
+        self._name_labels([*prestates.values(), *states.values(), *controls.values(), *exogenous.variables.values()])
 
-        arrival_lines, arrival_extras = self._mover("dcsn_to_arvl_mover", f"{name}[<] = {name}")
-        lines, extras = self._mover("cntn_to_dcsn_mover", "")
-        arrival_shocks = self._drawn(arrival_lines, prestates)
-        early = {v.name: v for shock in arrival_shocks for v in shock.variables}
-        needed = self._needed(lines)
-        for source in (*early.values(), *prestates.values()):
+        # What the decision needs of the arrival passes through to it as a state.
+        arrival_mover, mover = self._movers()
+        arrival_shocks, early = exogenous.drawn(arrival_mover.lines, prestates, self.context)
+        needed = self._needed(mover.lines) | exogenous.arguments(mover.lines)
+        for source in (*map(exogenous.variables.__getitem__, early), *prestates.values()):
             if source.name not in {*states, *controls} and (source.name in needed or "states" not in self.symbols):
                 states[source.name] = replace(source, symbol=variable(source.name))
-        decision_shocks = self._drawn(lines, {**states, **controls})
-        late = {v.name: v for shock in decision_shocks for v in shock.variables}
+        decision_shocks, late = exogenous.drawn(mover.lines, {**states, **controls}, self.context)
         for both in early.keys() & late.keys():
-            raise ModelError(f"the shock `{both}` is drawn both before and after the decision", lines[0].where)
-        unused = {n: v for n, v in self.shock_variables.items() if n not in early and n not in late}
+            raise ModelError(f"the shock `{both}` is drawn both before and after the decision", mover.lines[0].where)
+        unused = {name: v for name, v in exogenous.variables.items() if name not in early and name not in late}
 
-        before = {**_known(unused, ""), **_known(prestates, "", "<"), **_known(early, "")}
-        context = replace(self.context, variables=before)
-        self._read_later = needed | _names_in([*lines, *arrival_lines])
-        arrival, defined = self._transition(
-            self._part(self.equations, "arvl_to_dcsn_transition"), states, "", context, before
-        )
-        own = {
-            *states,
-            *controls,
-            *late,
-            *(x for group in self._branches()[0].values() for x in group.entries("a branch")),
-        }
-        read = {name: x for name, x in defined.items() if name in needed - own - self._defined_after(lines)}
-        carried = _carried(read, [*prestates.values(), *early.values()], states, arrival, own, lines[0].where)
-        values = Values(self.value_names, None, {n: v.symbol for n, v in early.items()})
-        arriving = replace(
-            context, variables={**before, **{(n, ""): x for n, x in arrival.items()}}, special=values, local=defined
-        )
-        arriving, line, _ = split_block(arrival_lines, arriving, self.value_names, arrival_lines[0].where)
-        arrival_value = arriving.translate(line)
-        drawn = [v.symbol for v in early.values()]
-        random = [*drawn, *([DECISION_VALUE] if drawn and any(x.has(*drawn) for x in arrival.values()) else [])]
-        require_averaged(arrival_value, random, line.where)
-
-        now = {**_known(unused, ""), **_known(late, "", ">"), **_known(states, ""), **_known(controls, "")}
-        poststates, transitions = self._poststates(now)
-        self._name_labels(v for targets in poststates.values() for v in targets.values())
-        context, branches, self._read_later = replace(self.context, variables=now, local=carried), {}, _names_in(lines)
-        by_branch = []
-        for label, targets in poststates.items():
-            node = transitions.get(label, Node("", self.where))
-            moved, defined = self._transition(node, targets, ">", context, {**now, **_known(late, "")})
-            branches[label] = Branch(targets, moved, node.where)
-            by_branch.append(defined)
-        context = replace(context, local={**carried, **_shared(by_branch, lines)})
-        after = {key: symbol for targets in poststates.values() for key, symbol in _known(targets, "", ">").items()}
-        values = Values(self.value_names, list(branches), {})
-        context = replace(
-            context, variables={**after, **now, **{k: x for k, x in after.items() if k[1]}}, special=values
-        )
-        context, line, policies = split_block(lines, context, self.value_names, lines[0].where)
         stage = Stage(
-            self.key,
-            line.where,
-            prestates,
-            states,
-            controls,
-            arrival_shocks,
-            arrival,
-            arrival_value,
-            decision_shocks,
-            branches,
-            (),
+            self.key, self.where, prestates, states, controls, arrival_shocks, {}, sp.S.Zero, decision_shocks, {}, ()
         )
-        stage = self._decision(stage, line, context)
+        self._read_later = needed | names_in([*mover.lines, *arrival_mover.lines])
+        own = {*states, *controls, *late, *self._poststate_names()}
+        read_later = needed - own - self._defined_after(mover.lines)
+        stage, arriving, carried = self._arrival(stage, arrival_mover, known_as(unused, ""), early, read_later, own)
+        stage, deciding = self._decision(stage, mover, known_as(unused, ""), late, carried)
+        stage = replace(stage, quantities=read_quantities(stage, quantities, arriving, deciding))
         for shock in unused.values():
             if any(x.has(shock.symbol) for x in stage.equations()):
                 raise ModelError(
                     f"the shock `{shock.name}` is used, but no `E_{{{shock.name}}}` says when it is drawn", shock.where
                 )
-
-        declared = [
-            Declared(
-                "argmax", each.where, stage.objectives[0], context.translate(Line(each.tree.children[0], each.where))
-            )
-            for each in policies
-            if len(stage.objectives) == len(each.tree.children) == 1
-        ]
-        if "cntn_to_dcsn_transition" in self.equations:
-            extras.setdefault("cntn_to_dcsn_transition", self.equations["cntn_to_dcsn_transition"])
-        for parts, inside, is_arrival in ((extras, context, False), (arrival_extras, arriving, True)):
-            declared += [
-                x for label, node in parts.items() for x in read_declared(stage, label, node, inside, is_arrival)
-            ]
+        declared = self._declared(stage, (arrival_mover, arriving), (mover, deciding))
         return replace(stage, declared=(*declared, *declared_derivatives(self.context)))
 
-    def _decision(self, stage: Stage, line: Line, context: Context) -> Stage:
-        """The stage with its objectives, and with who picks its branch."""
-        kind, over, _ = operator(line.tree, context) or ("", [], [])
-        trees, over = (line.tree.children, over) if kind == "max" else ((line.tree,), [])
-        for name in sorted(set(over) ^ set(stage.controls)):
-            if name in over:
-                raise ModelError(f"`{name}` is not under `controls`{suggestion(name, stage.controls)}", line.where)
-            if getattr(stage.controls[name].space, "labels", ()) != tuple(stage.branches) or len(trees) > 1:
-                raise ModelError(f"the Bellman line does not maximise over the control `{name}`", line.where)
-        objectives = [context.translate(Line(tree, line.where)) for tree in trees]
-        labels, branches = list(stage.branches), stage.branches
-        drawn = [v.symbol for shock in stage.decision_shocks for v in shock.variables]
-        for label, branch in branches.items():
-            random = [
-                branch.poststates[name].symbol for name, x in branch.transition.items() if drawn and x.has(*drawn)
-            ]
-            for objective in objectives:
-                require_averaged(objective, [*drawn, *random, *([continuation(label)] if random else [])], line.where)
-        picker = next(
-            (
-                n
-                for n, v in stage.controls.items()
-                if any(labels) and set(getattr(v.space, "labels", ())) == set(labels)
-            ),
-            None,
+    def _arrival(
+        self,
+        stage: Stage,
+        mover: Mover,
+        unused: Known,
+        drawn: Mapping[str, sp.Expr],
+        read_later: set[str],
+        own: set[str],
+    ) -> tuple[Stage, Block, Locals]:
+        """The stage with its arrival, that mover, and the local definitions that are `read_later` at the decision."""
+        before = {**unused, **known_as(stage.prestates, "", "<"), **{(name, ""): x for name, x in drawn.items()}}
+        context, states = replace(self.context, variables=before), dict(stage.states)
+        transition = self._part(self.equations, "arvl_to_dcsn_transition")
+        arrival, defined = self._transition(transition, states, "", context, before)
+        nodes = [v for shock in stage.arrival_shocks for v in shock.variables]
+        read = {name: x for name, x in defined.items() if name in read_later}
+        carried = carried_to_decision(
+            read, [*stage.prestates.values(), *nodes], states, arrival, own, mover.lines[0].where
         )
-        controls = {name: each for name, each in stage.controls.items() if name != picker}
-        who = self.top["branch_control"].word("`branch_control`") if "branch_control" in self.top else "agent"
-        if who not in ("agent", "nature"):
-            raise ModelError("`branch_control` is `agent` or `nature`", self.top["branch_control"].where)
-        if who == "nature" and not any(labels):
-            raise ModelError(
-                "nature has no branches to pick; group the poststates by branch", self.top["branch_control"].where
-            )
-        if any(labels) and who == "agent":
-            if picker is None or len(objectives) != len(labels):
-                cause = f'branching needs a control "@in {{{", ".join(labels)}}}", and a term in the max for each'
-                raise ModelError(cause, line.where)
-            named = [[label for label in labels if x.has(continuation(label))] for x in objectives]
-            order = [found[0] if found else label for found, label in zip(named, labels, strict=True)]
-            if sorted(order) != sorted(labels) or any(len(found) > 1 for found in named):
-                raise ModelError("each term of the maximum must hold the value of its own branch alone", line.where)
-            members = getattr(stage.controls[picker].space, "labels", ())
-            picked = {label: {variable(picker): sp.Integer(members.index(label))} for label in labels}
-            objectives = [objectives[order.index(label)].xreplace(picked[label]) for label in labels]
-            branches = {
-                label: replace(
-                    branch,
-                    transition={n: x.xreplace(picked[label]) for n, x in branch.transition.items()},
-                    picked=picked[label],
-                )
-                for label, branch in branches.items()
-            }
-            return replace(
-                stage, controls=controls, objectives=tuple(objectives), branches=branches, branch_control=picker
-            )
-        if len(objectives) != 1:
-            raise ModelError("the maximum takes one expression, unless the agent picks a branch", line.where)
-        if any(labels):
-            branches = {
-                label: replace(branches[label], probability=x)
-                for label, x in _probabilities(objectives[0], labels, line.where).items()
-            }
-        return replace(stage, controls=controls, objectives=tuple(objectives), branches=branches)
+        known = {**known_as(stage.controls, ""), **before, **{(name, ""): x for name, x in arrival.items()}}
+        values = Values(self.value_names, None, drawn, self.quantities)
+        block = split_block(mover.lines, replace(context, variables=known, special=values, local=defined), values)
+        value = weighted(block.context.translate(block.value), stage.arrival_shocks)
+        for control in (v for v in stage.controls.values() if value.has(v.symbol)):
+            raise ModelError(f"the control `{control.name}` cannot enter the arrival's value", block.value.where)
+        stage = replace(stage, states=states, arrival=arrival, arrival_value=value)
+        require_averaged(value, random_on_arrival(stage, self.quantities), block.value.where)
+        return stage, block, carried
 
-
-def _names_in(lines: Iterable[Line]) -> set[str]:
-    """Those that the right sides read."""
-    return {
-        name for line in lines for side in line.tree.children[1:] if isinstance(side, Tree) for name in side.names()
-    }
-
-
-def _defined_in(lines: Iterable[Line]) -> set[str]:
-    return {str(line.tree.children[0].value) for line in lines if line.tree.kind == "equation"}
-
-
-def _meaning(definition: Any, where: Where) -> sp.Expr:
-    return definition[1].translate(Line(definition[0], where)) if isinstance(definition, tuple) else definition
-
-
-def _carried(
-    defined: Locals,
-    sources: list[Variable],
-    states: dict[str, Variable],
-    arrival: dict[str, sp.Expr],
-    taken: set[str],
-    where: Where,
-) -> Locals:
-    """The arrival's local definitions as the decision sees them. What they read is added to its states."""
-    carried = {}
-    for name, definition in defined.items():
-        meaning = _meaning(definition, where)
-        for source in (v for v in sources if meaning.has(v.symbol)):
-            if source.symbol not in arrival.values():
-                if source.name in taken:
-                    cause = f"`{name}` needs the arrival's `{source.name}`, which the decision does not know"
-                    raise ModelError(f"{cause}; declare `{name}` under `states`", where)
-                states[source.name], arrival[source.name] = replace(source, symbol=variable(source.name)), source.symbol
-        carried[name] = meaning.xreplace(
-            {x: states[key].symbol for key, x in arrival.items() if x.is_Symbol and x in {v.symbol for v in sources}}
+    def _decision(
+        self, stage: Stage, mover: Mover, unused: Known, drawn: Mapping[str, sp.Expr], carried: Locals
+    ) -> tuple[Stage, Block]:
+        """The stage with its branches and objectives, and that mover."""
+        shocks = {(name, tag): x for name, x in drawn.items() for tag in ("", ">")}
+        now = {**unused, **shocks, **known_as(stage.states, ""), **known_as(stage.controls, "")}
+        poststates, transitions = self._poststates(now)
+        self._name_labels(v for targets in poststates.values() for v in targets.values())
+        context, self._read_later = replace(self.context, variables=now, local=carried), names_in(mover.lines)
+        branches, by_branch = {}, []
+        for label, targets in poststates.items():
+            node = transitions.get(label, Node("", self.where))
+            moved, defined = self._transition(node, targets, ">", context, {**now, **shocks})
+            branches[label] = Branch(targets, moved, node.where)
+            by_branch.append(defined)
+        after = {key: symbol for targets in poststates.values() for key, symbol in known_as(targets, "", ">").items()}
+        values = Values(self.value_names, list(branches), {}, self.quantities)
+        context = replace(
+            context,
+            variables={**after, **now, **{key: x for key, x in after.items() if key[1]}},
+            local={**carried, **shared_by_branches(by_branch, mover.lines)},
+            special=values,
         )
-    return carried
+        block = split_block(mover.lines, context, values)
+        stage = replace(stage, where=block.value.where, branches=branches)
+        return with_decision(stage, block, self.top.get("branch_control")), block
 
-
-def _shared(by_branch: list[Locals], bellman: list[Line]) -> Locals:
-    """The local definitions of all branches. One that the Bellman block reads must mean the same in each."""
-    shared: Locals = {}
-    read, where = _names_in(bellman) - _defined_in(bellman), bellman[0].where
-    for name, definition in (pair for defined in by_branch for pair in defined.items()):
-        first = shared.setdefault(name, definition)
-        if name in read and _meaning(first, where) != _meaning(definition, where):
-            raise ModelError(f"`{name}` is defined otherwise in two branches; give each its own name", where)
-    return shared
-
-
-def _probabilities(objective: sp.Expr, labels: list[str], where: Where) -> dict[str, sp.Expr]:
-    """The weight of each branch's value, without a factor such as the discount factor that all of them share."""
-    flat = objective.replace(Expect, lambda x: x)
-    weights = [sp.diff(flat, continuation(label)) for label in labels]
-    if any(weight.has(*map(continuation, labels)) or weight == 0 for weight in weights):
-        raise ModelError("where nature picks the branch, the value must be a weighted sum of every branch's", where)
-    shared = set.intersection(*({f for f in sp.Mul.make_args(weight) if not f.is_number} for weight in weights))
-    return {label: weight / sp.Mul(*shared) for label, weight in zip(labels, weights, strict=True)}
+    def _declared(self, stage: Stage, arrival: tuple[Mover, Block], decision: tuple[Mover, Block]) -> list[Declared]:
+        """They are checked by the envelope theorem, which holds only where the value alone is maximised."""
+        if stage.value_lines or stage.quantities:
+            return []
+        block = decision[1]
+        declared = [
+            Declared("argmax", x.where, stage.objectives[0], block.context.translate(Line(x.tree.children[0], x.where)))
+            for x in block.policies
+            if len(stage.objectives) == len(x.tree.children) == 1
+        ]
+        if "cntn_to_dcsn_transition" in self.equations:
+            decision[0].declared.setdefault("cntn_to_dcsn_transition", self.equations["cntn_to_dcsn_transition"])
+        for (mover, block), is_arrival in ((decision, False), (arrival, True)):
+            for label, node in mover.declared.items():
+                declared += read_declared(stage, label, node, block.context, is_arrival)
+        return declared

@@ -142,6 +142,8 @@ def _outer_links(
     links, rename = dict(inner), _onward(draft)
     for exit in ((key, label) for key in draft.stages for label in stages[key].branches if (key, label) not in inner):
         link = _link(stages, exit, targets, rename, True)
+        if link is None and not stages[exit[0]].branches[exit[1]].poststates:
+            link = Link("", {}, False)
         if link is None:
             poststates = stages[exit[0]].branches[exit[1]].poststates
             raise ModelError(

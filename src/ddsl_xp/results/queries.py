@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from functools import partial, reduce
-from typing import Any
+from typing import Any, cast
 
 from ddsl_xp.backends import BoolArray, FloatArray
 from ddsl_xp.calculus.algebra import variables_in
@@ -15,7 +15,8 @@ from ddsl_xp.evaluation.points import as_points
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.evaluation.transition import level, linked
 from ddsl_xp.induction.period import Period
-from ddsl_xp.model.structure import FiniteSet, Interval, Stage, Variable
+from ddsl_xp.model.structure import FiniteSet, Interval, Link, Stage, Variable
+from ddsl_xp.model.symbols import VALUE
 from ddsl_xp.results.devices import on_own_device
 from ddsl_xp.solvers.base import FEASIBLE, Solver
 from ddsl_xp.solvers.discrete import DiscreteChoice
@@ -124,17 +125,25 @@ def probabilities(period: Period, stage: Stage, name: str, states: Mapping[str, 
 
 @on_own_device
 def value(
-    period: Period, stage: Stage, perch: str, branch: str, states: Mapping[str, Any], loud: bool = True
+    period: Period,
+    stage: Stage,
+    perch: str,
+    branch: str,
+    states: Mapping[str, Any],
+    loud: bool = True,
+    quantity: str = VALUE,
 ) -> FloatArray:
     scope = period.scope
     if perch == "continuation":
-        link, poststates = period.links[stage.key, branch], stage.branches[branch].poststates
+        poststates, (link, period, node) = (
+            stage.branches[branch].poststates,
+            cast(tuple[Link, Period, Solver], period.after(stage, branch, quantity)),
+        )
         given = as_points(scope, poststates, states)
         with scope.backend.quiet():
-            points = {**given, **linked(scope, poststates, link, period.plan.stages[link.stage], given)[0]}
-        period, node = period.target(link)
+            points = {**given, **linked(scope, poststates, link, node.stage, given)[0]}
     elif perch == "arrival":
-        points, node = as_points(scope, stage.prestates, states), period.plan.arrivals[stage.key]
+        points, node = as_points(scope, stage.prestates, states), period.plan.arrivals[stage.key, quantity]
     else:
-        points, node = as_points(scope, stage.states, states), period.plan.decisions[stage.key]
+        points, node = as_points(scope, stage.states, states), period.plan.values[stage.key, quantity]
     return _answer(period, points, node, lambda part: [scope.backend.asarray(node.evaluate(period, part)[0])], loud)[0]

@@ -18,6 +18,7 @@ from ddsl_xp.induction.convergence import Convergence
 from ddsl_xp.induction.solved import SolvedPeriods
 from ddsl_xp.induction.verification import Verification, verify
 from ddsl_xp.model.model import Model
+from ddsl_xp.model.symbols import VALUE
 from ddsl_xp.model.syntax import normal
 from ddsl_xp.results import queries
 from ddsl_xp.results.atomic import replacing
@@ -85,10 +86,17 @@ class Solution:
         return lambda **states: queries.probabilities(period, found, control, states)
 
     def value(
-        self, stage: str, perch: str = "decision", t: int = 0, *, branch: str | None = None
+        self, stage: str, perch: str = "decision", t: int = 0, *, branch: str | None = None, quantity: str = VALUE
     ) -> Callable[..., Array]:
-        """The value at a perch, as a function of that perch's variables. It is -inf where nothing is feasible."""
-        period, found = self.periods.stage(stage, t)
+        """The value at a perch, as a function of that perch's variables. It is -inf where nothing is feasible.
+
+        `quantity` names another recursive quantity of the model, such as a bond price, to give in its place.
+        """
+        (period, found), quantity = self.periods.stage(stage, t), normal(quantity)
+        if quantity not in period.plan.quantities:
+            raise KeyError(
+                f"the model has no recursive quantity `{quantity}`{suggestion(quantity, period.plan.quantities)}"
+            )
         if perch not in PERCHES:
             raise ValueError(f"`perch` must be one of {', '.join(PERCHES)}, not {perch!r}")
 
@@ -98,7 +106,7 @@ class Solution:
             labels = labels if len(labels) == 1 else [x for x in labels if found.branches[x].poststates.keys() == names]
             if perch == "continuation" and len(labels) != 1:
                 raise TypeError(f"name one of the branches of `{stage}` with `branch=`: {', '.join(found.branches)}")
-            return queries.value(period, found, perch, labels[0] if labels else "", states)
+            return queries.value(period, found, perch, labels[0] if labels else "", states, quantity=quantity)
 
         return function
 

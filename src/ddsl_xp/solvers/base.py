@@ -12,6 +12,7 @@ from ddsl_xp.evaluation.grids import TensorGrid
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Link, Stage
+from ddsl_xp.model.symbols import VALUE
 
 Names: TypeAlias = tuple[str, ...]
 
@@ -129,7 +130,10 @@ class PeriodView(Protocol):
     def changes(self, solver: GridSolver) -> Sequence[Differential]:
         """The differential of each of a table's unknowns, in a period that is being differentiated."""
 
-    def after(self, stage: Stage, branch: str) -> Onward: ...
+    def gathers(self, stage: str) -> bool:
+        """Whether households wait for one another before a stage, since its arrival is tabulated."""
+
+    def after(self, stage: Stage, branch: str, quantity: str = VALUE) -> Onward: ...
 
     def evaluate(self, solver: Solver, points: Points, wrt: Names = ()) -> list[FloatArray]:
         """A solver's value and derivatives at many points, worked out in blocks."""
@@ -193,6 +197,9 @@ class Households(Protocol):
 
     def record(self, stage: Stage, perch: str, points: Points, flow: Any) -> Any:
         """Note who passes a perch, and give the flow on, or None if it stops there."""
+
+    def wait(self, stage: str, points: Points, flow: Any) -> None:
+        """Hold the flow before a later stage of this period, until all who are bound for that have come."""
 
     def leave(self, stage: str, points: Points, flow: Any) -> None:
         """Hand the flow to a stage of the next period."""

@@ -45,6 +45,13 @@ def _best_for_certain(scope: Scope, values: FloatArray) -> tuple[FloatArray, Flo
     return top, scope.backend.as_real(first == scope.counting(values.shape[0], values.ndim - 1))
 
 
+def stacked(scope: Scope, points: Points, results: Sequence[Sequence[FloatArray]]) -> list[FloatArray]:
+    """The results of several branches, with the branches on a new leading axis."""
+    backend, shape = scope.backend, joint_shape(*(x for each in results for x in each))
+    shape = (1,) * (depth(points) - len(shape)) + shape
+    return [backend.xp.stack([backend.expand(x, shape) for x in each]) for each in zip(*results, strict=True)]
+
+
 class DiscreteChoice(Solver):
     """The best of several options, or with taste shocks of scale `s`, `s * log(sum(exp(V / s)))`."""
 
@@ -81,10 +88,10 @@ class DiscreteChoice(Solver):
         changes = [weighted(i, probabilities) for i in range(1 + len(wrt))]
         for i, slope in enumerate(map(backend.finite_or_zero, slopes), 1):
             excess = slope - xp.sum(probabilities * slope, axis=0)
-            changes[i] = changes[i] + weighted(0, probabilities * excess * self._sensitivity(scope, points))
+            changes[i] = changes[i] + weighted(0, probabilities * excess * self.sensitivity(scope, points))
         return changes
 
-    def _sensitivity(self, scope: Scope, points: Points) -> FloatArray:
+    def sensitivity(self, scope: Scope, points: Points) -> FloatArray:
         """The change in the log odds of an option for each unit of its value: 0 where the choice is hard."""
         assert self._scale is not None
         return scope.backend.finite_or_zero(1 / scope.backend.asarray(self._scale(scope, points)[0]))
@@ -197,11 +204,12 @@ class FiniteChoice(DiscreteChoice):
 
     @override
     def options(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
-        every = self._with_options(period.scope, points)
+        every = self.with_options(period.scope, points)
         results = self.child.evaluate(period, every, wrt)
         return [period.scope.backend.expand(x, joint_shape(x, every[self.control])) for x in results]
 
-    def _with_options(self, scope: Scope, points: Points) -> Points:
+    def with_options(self, scope: Scope, points: Points) -> Points:
+        """The points with every option on a new leading axis."""
         return {**points, self.control: scope.counting(scope.set(self.members).shape[0], depth(points))}
 
     @override
@@ -259,7 +267,7 @@ class FiniteChoice(DiscreteChoice):
     def weighted_changes(
         self, period: PeriodView, points: Points, wrt: Names
     ) -> Callable[[int, FloatArray], Differential]:
-        changes = self.child.differentiate(period, self._with_options(period.scope, points), wrt)
+        changes = self.child.differentiate(period, self.with_options(period.scope, points), wrt)
         return lambda i, weights: changes[i].summed(weights, depth(points))
 
     @override
@@ -286,8 +294,8 @@ class FiniteChoice(DiscreteChoice):
 
     def _probabilities(self, period: PeriodView, points: Points, probabilities: FloatArray) -> Decision:
         """Those of all options, under taste shocks."""
-        (values,) = self.child.differentiate(period, self._with_options(period.scope, points))
-        rate = probabilities * self._sensitivity(period.scope, points)
+        (values,) = self.child.differentiate(period, self.with_options(period.scope, points))
+        rate = probabilities * self.sensitivity(period.scope, points)
         return Decision(values * rate + values.summed(probabilities, depth(points)) * -rate, probabilities * 0 + 1)
 
     @override
@@ -310,11 +318,7 @@ class BranchChoice(DiscreteChoice):
 
     @override
     def options(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
-        backend = period.scope.backend
-        results = [child.evaluate(period, points, wrt) for child in self.children]
-        shape = joint_shape(*(x for each in results for x in each))
-        shape = (1,) * (depth(points) - len(shape)) + shape
-        return [backend.xp.stack([backend.expand(x, shape) for x in each]) for each in zip(*results, strict=True)]
+        return stacked(period.scope, points, [child.evaluate(period, points, wrt) for child in self.children])
 
     @override
     def evaluate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
@@ -373,7 +377,7 @@ class BranchChoice(DiscreteChoice):
         """That of one option, under taste shocks."""
         scope = period.scope
         own = scope.backend.as_real(scope.counting(probabilities.shape[0], probabilities.ndim - 1) == option)
-        rates = probabilities[option, ...] * (own - probabilities) * self._sensitivity(scope, points)
+        rates = probabilities[option, ...] * (own - probabilities) * self.sensitivity(scope, points)
         return Decision(self.weighted_changes(period, points, ())(0, rates), probabilities[option, ...] * 0 + 1)
 
     @override

@@ -26,6 +26,7 @@ from ddsl_xp.evaluation.transition import Transition, linked, shock_probabilitie
 from ddsl_xp.kernels.contraction import joint_expectation
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Shock, Stage
+from ddsl_xp.model.symbols import VALUE
 from ddsl_xp.solvers.base import FEASIBLE, Households, Names, PeriodView, Solver, TableLookUp
 
 
@@ -38,6 +39,8 @@ class Successor:
     label: str = ""
     decision: Solver | None = None
     probability: sp.Expr | None = None
+    quantity: str = VALUE
+    """The recursive quantity that is read. Households follow the value's successors alone."""
 
 
 class _Chain(NamedTuple):
@@ -83,6 +86,8 @@ class Expectation(Solver):
     conditions: Sequence[sp.Expr] = ()
     """What must not be negative, beside the spaces of the poststates."""
     arrives: bool = False
+    late_conditions: Sequence[sp.Expr] = ()
+    """The same, in what follows."""
     _chains: dict[Names, _Chain] = field(default_factory=dict)
     _partials: dict[Names, _Partials] = field(default_factory=dict)
     _lines: dict[Names, Formula | None] = field(default_factory=dict)
@@ -90,6 +95,7 @@ class Expectation(Solver):
     def __post_init__(self) -> None:
         self._outer, self._integrands = split_expectations(self.objective)
         self._conditions = Formula(self.conditions, self.finite)
+        self._late_conditions = Formula(self.late_conditions, self.finite) if self.late_conditions else None
         self._probabilities = Formula(
             [successor.probability for successor in self.successors if successor.probability is not None], self.finite
         )
@@ -118,6 +124,10 @@ class Expectation(Solver):
         scope = period.scope
         known, weights = with_shocks(scope, self.shocks, points)
         ruled_out = [x < 0 for x in self._conditions(scope, known)] if self.conditions else []
+        for shock, weight in zip(self.shocks, weights, strict=True):
+            if shock.probability is not None:
+                each = [weight[i, ...] for i in range(weight.shape[0])]
+                self._require_distribution(scope, known, each, ruled_out, f"the probabilities of `{shock.key}`")
         probabilities = (
             self._checked_probabilities(scope, known, ruled_out)
             if self.successors and self.successors[0].probability is not None
@@ -133,7 +143,10 @@ class Expectation(Solver):
                 known[f"d{name}{successor.value.name}"] = sum(part[1:], part[0]) if part else scope.backend.asarray(0.0)
             if not self._linear:
                 outside = [*outside, value == -math.inf]
-            ruled_out += outside if probabilities is None else [mask & (probabilities[i] > 0) for mask in outside]
+            if successor.quantity == VALUE:
+                ruled_out += outside if probabilities is None else [mask & (probabilities[i] > 0) for mask in outside]
+        if self._late_conditions:
+            ruled_out += [x < 0 for x in self._late_conditions(scope, known)]
         if weights:
             means = [joint_expectation(scope.backend, weights, x) for x in chain.integrands(scope, known)]
             known.update(zip(chain.means, means, strict=True))
@@ -142,7 +155,7 @@ class Expectation(Solver):
     def _onward(self, period: PeriodView, successor: Successor, reached: Points, wanted: Names) -> _LookUp:
         if successor.decision is not None:
             return _LookUp(successor.decision, period, reached, wanted, wanted)
-        link, after, solver = period.after(self.stage, successor.label)
+        link, after, solver = period.after(self.stage, successor.label, successor.quantity)
         points, renames = linked(period.scope, successor.transition.targets, link, solver.stage, reached)
         through = {name: source for name, source in renames.items() if source in wanted}
         return _LookUp(solver, after, points, tuple(through), tuple(through.values()))
@@ -273,18 +286,29 @@ class Expectation(Solver):
     def _checked_probabilities(
         self, scope: Scope, points: Points, ruled_out: Sequence[BoolArray] = ()
     ) -> list[FloatArray]:
-        backend, probabilities = scope.backend, self._probabilities(scope, points)
+        probabilities = self._probabilities(scope, points)
+        self._require_distribution(scope, points, probabilities, ruled_out, "the branches' probabilities")
+        return probabilities
+
+    def _require_distribution(
+        self,
+        scope: Scope,
+        points: Points,
+        probabilities: Sequence[FloatArray],
+        ruled_out: Sequence[BoolArray],
+        what: str,
+    ) -> None:
+        backend = scope.backend
         total, slack = sum(probabilities[1:], probabilities[0]), math.sqrt(backend.eps)
         wrong = reduce(backend.xp.logical_or, [x < -slack for x in probabilities], backend.xp.abs(total - 1) > slack)
         for mask in ruled_out:
             wrong = wrong & ~mask
         if backend.any(wrong):
             raise ModelError(
-                f"in stage `{self.stage.key}`, period {scope.t}, the branches' probabilities are negative or do not "
+                f"in stage `{self.stage.key}`, period {scope.t}, {what} are negative or do not "
                 f"sum to 1 at {describe(scope, self.stage.variables(), points, wrong)}",
                 self.stage.where,
             )
-        return probabilities
 
     @override
     def choose(self, period: PeriodView, points: Points) -> dict[str, Array]:
@@ -302,12 +326,13 @@ class Expectation(Solver):
             probabilities = shock_probabilities(scope, shock, points, depth(points))
             node, flow = households.draw(points, flow, probabilities, f"{self.stage.key}.{shock.key}")
             points.update({name: nodes.at(points, node) for name, nodes in scope.draws(shock)[1].items()})
-        parts: Sequence[tuple[Points, Any]] = [(points, flow)] * len(self.successors)
+        successors = [each for each in self.successors if each.quantity == VALUE]
+        parts: Sequence[tuple[Points, Any]] = [(points, flow)] * len(successors)
         if self.successors and self.successors[0].probability is not None:
             parts = households.split(
                 points, flow, self._checked_probabilities(scope, points), f"{self.stage.key}.nature"
             )
-        for successor, (own, part) in zip(self.successors, parts, strict=True):
+        for successor, (own, part) in zip(successors, parts, strict=True):
             if part is None:
                 continue
             reached, _ = successor.transition.apply(scope, own)
@@ -323,6 +348,8 @@ class Expectation(Solver):
             arriving, _ = linked(scope, successor.transition.targets, link, solver.stage, reached)
             if link.next_period:
                 households.leave(link.stage, arriving, part)
+            elif period.gathers(link.stage):
+                households.wait(link.stage, arriving, part)
             else:
                 solver.forward(period, arriving, part, households)
 
@@ -331,7 +358,7 @@ class Expectation(Solver):
         # A Markov shock takes the place of the state that it is drawn from, and so adds nothing.
         own = math.prod(period.scope.draws(s)[0].shape[0] for s in self.shocks if s.given is None)
         onward = [
-            (period, successor.decision) if successor.decision else period.after(self.stage, successor.label)[1:]
-            for successor in self.successors
+            (period, each.decision) if each.decision else period.after(self.stage, each.label, each.quantity)[1:]
+            for each in self.successors
         ]
         return own * max((solver.fan_out(after) for after, solver in onward), default=1)

@@ -278,11 +278,11 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
 
 
 class StoredEntry(InterpolatedValue):
-    """The value of arriving in a period that a household can cross without meeting any other table."""
+    """A recursive quantity on arrival at a stage, where composing it with all that follows would cost too much."""
 
-    def __init__(self, arrival: Solver) -> None:
-        super().__init__(arrival.stage, arrival.stage.prestates.values())
-        self.arrival = arrival
+    def __init__(self, arrival: Solver, quantity: str, parts: int) -> None:
+        super().__init__(arrival.stage, arrival.stage.prestates.values(), parts)
+        self.arrival, self.quantity = arrival, quantity
 
     @override
     def at_nodes(self, period: PeriodView, points: Points, wrt: Names) -> NodeValues:

@@ -19,6 +19,7 @@ from ddsl_xp.induction.verification.line import Line, arrival_line, decision_lin
 from ddsl_xp.induction.verification.report import Failure, Problem, Verification
 from ddsl_xp.kernels.contraction import joint_expectation
 from ddsl_xp.model.structure import Interval, Shock, Stage, Variable
+from ddsl_xp.model.symbols import VALUE
 from ddsl_xp.solvers.extrapolation import watching_grids
 
 POLICY_LIMITS = 0.05, 0.008
@@ -94,7 +95,7 @@ class _StageCheck:
     def problems(self) -> list[Problem]:
         plan, stage, found = self.period.plan, self.stage, []
         decides = bool(plan.solvers[stage.key]) or not self.quick
-        arrives = plan.stored_entries.get(stage.key) in self.period.states or not self.quick
+        arrives = plan.stored_entries.get((stage.key, VALUE)) in self.period.states or not self.quick
         arrives = arrives and (not self.quick or any(isinstance(v.space, Interval) for v in stage.prestates.values()))
         coarse = self._coarse_shocks()
         if not (decides or arrives or coarse):
@@ -106,6 +107,7 @@ class _StageCheck:
             found += self._decision(sampling.with_rough_cells(self.period, stage, states))
         if arrives:
             found += self._arrival(before)
+            found += [problem for name in stage.quantities for problem in self._quantity(name, before)]
         for shock in coarse:
             found += self._shock_nodes(shock, before, states)
         return found
@@ -126,6 +128,8 @@ class _StageCheck:
     def _finer_grids(self) -> str:
         grids = sorted({v.grid for v in self.stage.variables() if v.grid})
         names = " and ".join(f"`{name}`" for name in grids)
+        if self.stage.key in self.period.plan.jagged:
+            return f"such a policy is jagged unless risk smooths it, so refine the shocks or the grid of {names}"
         return (
             f"give the grid of {names} more points there" if grids else "rescale the model, so that no power overflows"
         )
@@ -182,7 +186,7 @@ class _StageCheck:
         period, stage, host, line = self.period, self.stage, self.backend.to_host, arrival_line(self.stage)
         continuous = [v for v in stage.prestates.values() if isinstance(v.space, Interval)]
         wrt = tuple(v.symbol.name for v in continuous)
-        stored, *slopes = map(host, period.evaluate(period.entry(stage.key, from_last_period=True), points, wrt))
+        stored, *slopes = map(host, period.evaluate(period.looked_up(stage.key), points, wrt))
         wanted = np.broadcast_to(host(line.value(self.scope, line.inputs(period, points))), (self.count,))
         flow = np.zeros(self.count)
         for variable, slope in zip(continuous, slopes, strict=True):
@@ -195,6 +199,18 @@ class _StageCheck:
         if not _exceeds(errors, self._value_limits):
             return []
         return [self._problem(Failure.VALUE, errors, points, stage.prestates.values(), self._finer_grids())]
+
+    def _quantity(self, name: str, points: Points) -> list[Problem]:
+        """The same for another recursive quantity, as a share of its largest size."""
+        period, stage = self.period, self.stage
+        solvers = period.looked_up(stage.key, name), period.entry(stage.key, name)
+        stored, wanted = (self.backend.to_host(period.evaluate(solver, points)[0]) for solver in solvers)
+        gap = np.broadcast_to(np.abs(stored - wanted), (self.count,))
+        errors = np.where(gap > 0, gap / np.maximum(np.abs(stored), np.abs(wanted)).max(), 0.0)
+        if not _exceeds(errors, POLICY_LIMITS):
+            return []
+        problem = self._problem(Failure.VALUE, errors, points, stage.prestates.values(), self._finer_grids())
+        return [replace(problem, unit=f"the largest `{name}`")]
 
     def _coarse_shocks(self) -> list[Shock]:
         """The shocks that quadrature stands in for, where a threshold can make it inaccurate."""

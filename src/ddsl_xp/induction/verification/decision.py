@@ -24,7 +24,7 @@ NEARBY = np.array([PROBE, -PROBE, 0.0, 0.0, *(sign * x for x in (0.004, 0.015, 0
 ACROSS = np.array([0, 0.01, 0.03, *np.linspace(0.08, 0.92, 11), 0.97, 1])
 """The shares of the way from a control's lower bound to its upper one."""
 JOINT_MOVES = 48
-NEGLIGIBLE = 2e-5
+NEGLIGIBLE, STATIC = 2e-5, 1e-5
 YIELD = 0.05
 """The share of a state that counts as one period's flow, where the control itself is no measure."""
 
@@ -146,6 +146,10 @@ def _try_options(period: Period, line: DecisionLine, branch: int, points: Points
         first = 1 + i * (NEARBY.size + ACROSS.size + 1)
         up, down = now[first] - now[0], now[first + 1] - now[0]
         slope, curve = np.abs(up - down) / (2 * PROBE), np.abs(up + down) / PROBE**2
+        # A control that nothing later depends on has no slope at its best, so its curvature alone gives its worth.
+        slope = np.where(
+            (slope < STATIC * curve) & (curve > 1e3 * backend.eps * np.abs(now[0]) / PROBE**2), curve, slope
+        )
         # Where the control is the savings, the curvature shows how much smaller the consumption is.
         share = np.where(curve > 1e6 * backend.eps * np.abs(now[0]), np.fmin(1.0, 5 * slope / curve), 1.0)
         usable = np.isfinite(slope) & (slope > 1e3 * backend.eps * np.abs(now[0]))

@@ -13,7 +13,7 @@ from typing_extensions import override
 
 from ddsl_xp.backends import Array, BoolArray, FloatArray, joint_shape
 from ddsl_xp.calculus.algebra import affine, split_expectations, variables_in
-from ddsl_xp.calculus.choice import Choice, choices_of, open_ends, poststate_conditions
+from ddsl_xp.calculus.choice import Choice, choices_of, open_ends, poststate_conditions, shocks_of
 from ddsl_xp.calculus.powers import weighted, with_log_limits
 from ddsl_xp.calculus.regularity import is_linear
 from ddsl_xp.evaluation.bounds import Bounds
@@ -24,7 +24,7 @@ from ddsl_xp.evaluation.transition import Transition, linked
 from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.contraction import joint_expectation
 from ddsl_xp.model.structure import Shock, Stage
-from ddsl_xp.model.symbols import DECISION_VALUE, continuation
+from ddsl_xp.model.symbols import DECISION_VALUE, at_decision, continuation
 from ddsl_xp.solvers.base import PeriodView, Solver
 
 
@@ -84,14 +84,17 @@ def _weighted(expression: sp.Expr, following: set[sp.Symbol]) -> sp.Expr:
 
 class ArrivalLine(Line):
     def __init__(self, stage: Stage) -> None:
-        super().__init__(stage, with_log_limits(stage.arrival_value), stage.arrival_shocks, [DECISION_VALUE])
+        read = [at_decision(name) for name in stage.quantities if stage.arrival_value.has(at_decision(name))]
+        super().__init__(stage, with_log_limits(stage.arrival_value), stage.arrival_shocks, [DECISION_VALUE, *read])
         self.transition = Transition(stage.states, stage.arrival, stage.finite(), simplify=False)
 
     @override
     def inputs(self, period: Period, points: Points) -> Inputs:
         known, weights = with_shocks(period.scope, self.shocks, points)
         states, _ = self.transition.apply(period.scope, known)
-        known[DECISION_VALUE.name] = period.plan.decisions[self.stage.key].evaluate(period, states)[0]
+        known.update(
+            {name: period.plan.values[self.stage.key, name].evaluate(period, states)[0] for name in self.values}
+        )
         return Inputs(known, weights, [])
 
 
@@ -107,11 +110,9 @@ class DecisionLine(Line):
     """For one branch, if the agent picks the branch."""
 
     def __init__(self, stage: Stage, choice: Choice) -> None:
-        used, finite = variables_in(*choice.expressions()), stage.finite()
-        shocks = [s for s in stage.decision_shocks if any(v.symbol in used for v in s.variables)]
-        super().__init__(stage, choice.objective, shocks, list(map(continuation, choice.branches)))
-        self.choice, chosen = choice, [v.symbol for v in stage.controls.values()]
-        self._conditions = Formula(choice.conditions, finite, simplify=False)
+        super().__init__(stage, choice.objective, shocks_of(stage, choice), choice.values)
+        self.choice, chosen, finite = choice, [v.symbol for v in stage.controls.values()], stage.finite()
+        self._conditions = Formula([*choice.conditions, *choice.late_conditions], finite, simplify=False)
         self._probabilities = {
             label: Formula([b.probability], finite) for label, b in choice.branches.items() if b.probability is not None
         }
@@ -132,7 +133,7 @@ class DecisionLine(Line):
     def inputs(self, period: Period, points: Points) -> Inputs:
         scope = period.scope
         known, weights = with_shocks(scope, self.shocks, points)
-        infeasible = [x < 0 for x in self._conditions(scope, known)]
+        infeasible: list[BoolArray] = []
         for label, transition in self._transitions.items():
             reached, outside = transition.apply(scope, known)
             if label in self._probabilities:
@@ -140,8 +141,11 @@ class DecisionLine(Line):
             link, after, solver = period.after(self.stage, label)
             arriving, _ = linked(scope, transition.targets, link, solver.stage, reached)
             known[continuation(label).name] = _looked_up(after, solver, arriving)
+            for symbol, (branch, name) in self.choice.following.items():
+                if branch == label:
+                    known[symbol.name] = _looked_up(after, period.after(self.stage, label, name).solver, arriving)
             infeasible += outside
-        return Inputs(known, weights, infeasible)
+        return Inputs(known, weights, [*(x < 0 for x in self._conditions(scope, known)), *infeasible])
 
 
 arrival_line = lru_cache(maxsize=256)(ArrivalLine)

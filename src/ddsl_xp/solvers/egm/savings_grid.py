@@ -50,7 +50,7 @@ class SavingsGrid:
         self.bounds = Bounds(budget.savings_conditions, SAVINGS, finite)
         self._ages = bool(future.shocks) or any(end.has(PERIOD) for end in self.bounds.ends)
         slopes = {axis.name: derivative(self.bounds.ends[0], axis.variable.symbol) for axis in layout.continuous}
-        given = [shock.given.symbol for shock in future.shocks if shock.given]
+        given = [symbol for shock in future.shocks for symbol in shock.reads]
         self._needed = {MEMBER, *(symbol.name for symbol in variables_in(*budget.future.expressions(), *given))}
         """The variables on which the continuation value depends. Those of the reward alone are not among them."""
         self._shocked = any(each.has(*budget.future.shocks) for each in self.bounds.ends)

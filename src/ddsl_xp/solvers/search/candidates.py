@@ -59,7 +59,7 @@ class Candidates:
         self._stated = Formula(interval(region.bounds, symbol), finite) if region.roots else None
         self._line = None if region.gridded is None else Formula(line_in(region.gridded[1], symbol), finite)
         self._moves: dict[Names, Formula] = {}
-        given = [shock.given.symbol for shock in self._shocks if shock.given]
+        given = [symbol for shock in self._shocks for symbol in shock.reads]
         self.reads = {MEMBER, *(x.name for x in variables_in(*self._pins, *reach, *region.random_bounds, *given))}
         """The variables on which the levels to try depend."""
 
@@ -78,7 +78,8 @@ class Candidates:
         ]
         low, high, bottom, top = pins[:4]
         if self._random is not None:
-            least, most = self._random(scope, *with_shocks(scope, self._shocks, points))
+            # A probability may depend on the control itself, so every node of such a shock counts.
+            least, most = self._random(scope, *with_shocks(scope, self._shocks, points, nominal=True))
             low, high = xp.where(least > low, least, low), xp.where(most < high, most, high)
         no_floor, no_ceiling = low == -math.inf, high == math.inf
         if self._stated is not None:
