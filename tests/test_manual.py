@@ -1,17 +1,21 @@
 """The examples, and the code in the manual."""
 
+import doctest
+import inspect
 import re
 import runpy
 from pathlib import Path
 
-import matplotlib
+import matplotlib.pyplot
 import numpy as np
 import pytest
 from writing import close, unwarned
 
 import ddsl_xp as dx
+import ddsl_xp.nn
 
 ROOT = Path(__file__).parents[1]
+API = (ROOT / "docs/api.md").read_text("utf-8")
 PAGES = [
     page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text("utf-8")
 ]
@@ -31,6 +35,33 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
             r"^(.+?)  +# ≈ (-?\d+\.(\d+))$", lambda x: f"close({x[1]}, {x[2]}, 0, 0.6e-{len(x[3])})", code, flags=re.M
         )
         exec(checked, names)
+
+
+def public_functions():
+    for owner in (dx, dx.plot, ddsl_xp.nn):
+        for found in (getattr(owner, name) for name in owner.__all__):
+            if inspect.isfunction(found):
+                yield found
+            elif inspect.isclass(found):
+                row = re.search(rf"^\| `(ddsl_xp.nn.)?{found.__name__}` \|(.*)", API, re.M)
+                names = re.findall(r"`(\w+)", row[2]) if row else []
+                yield from (x for name in names if inspect.isfunction(x := getattr(found, name, None)))
+
+
+@pytest.mark.parametrize("function", list(public_functions()), ids=lambda function: function.__qualname__)
+def test_a_docstring_names_every_argument_and_its_example_runs(function, tmp_path, monkeypatch):
+    matplotlib.use("Agg")
+    monkeypatch.chdir(tmp_path)
+    text, signature = inspect.getdoc(function), inspect.signature(function)
+    assert all(re.search(rf"^    \**{name}: ", text, re.M) for name in signature.parameters if name != "self")
+    assert "Returns:" in text or signature.return_annotation == "None"
+    failed, tried = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, {"dx": dx}, "", None, 0))
+    matplotlib.pyplot.close("all")
+    assert tried and not failed
+
+
+def test_the_gallery_is_that_of_the_bundled_models():
+    assert runpy.run_path(str(ROOT / "docs/gallery.py"))["gallery"]() == (ROOT / "docs/gallery.md").read_text("utf-8")
 
 
 def example(name):

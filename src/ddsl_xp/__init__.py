@@ -13,16 +13,20 @@ with importing():
     from ddsl_xp.kernels.interpolation import interpolate
     from ddsl_xp.model.model import Model
     from ddsl_xp.reading.loading import bundled_models, load, loads
-    from ddsl_xp.results.population import Population, push_forward, stationary
-    from ddsl_xp.results.solution import Solution, load_solution
+    from ddsl_xp.results.cohort import Path, push_forward, stationary
+    from ddsl_xp.results.population import Population
+    from ddsl_xp.results.solution import Policy, Solution, load_solution
     from ddsl_xp.solving import solve
 
 if TYPE_CHECKING:
     from ddsl_xp import plot
     from ddsl_xp.analysis.calibrate import Calibrated, calibrate
+    from ddsl_xp.analysis.estimate import Estimate, estimate
     from ddsl_xp.analysis.jacobian import Jacobian, jacobian
+    from ddsl_xp.analysis.likelihood import log_likelihood
     from ddsl_xp.analysis.sweep import sweep
     from ddsl_xp.analysis.transition import transition
+    from ddsl_xp.analysis.welfare import consumption_equivalent
     from ddsl_xp.results.law import LawOfMotion, law_of_motion
     from ddsl_xp.results.panel import Panel, simulate
 
@@ -30,6 +34,7 @@ __all__ = [
     "BackendError",
     "Calibrated",
     "ConvergenceError",
+    "Estimate",
     "Finding",
     "Jacobian",
     "LawOfMotion",
@@ -37,18 +42,23 @@ __all__ = [
     "ModelError",
     "ModelWarning",
     "Panel",
+    "Path",
+    "Policy",
     "Population",
     "Solution",
     "Verification",
     "bundled_models",
     "calibrate",
     "check",
+    "consumption_equivalent",
+    "estimate",
     "interpolate",
     "jacobian",
     "law_of_motion",
     "load",
     "load_solution",
     "loads",
+    "log_likelihood",
     "plot",
     "push_forward",
     "simulate",
@@ -63,6 +73,9 @@ _LATER = {
     "plot": "plot",
     **dict.fromkeys(("Calibrated", "calibrate"), "analysis.calibrate"),
     **dict.fromkeys(("Jacobian", "jacobian"), "analysis.jacobian"),
+    **dict.fromkeys(("Estimate", "estimate"), "analysis.estimate"),
+    "log_likelihood": "analysis.likelihood",
+    "consumption_equivalent": "analysis.welfare",
     "sweep": "analysis.sweep",
     "transition": "analysis.transition",
     **dict.fromkeys(("LawOfMotion", "law_of_motion"), "results.law"),

@@ -55,10 +55,35 @@ class ModelLayer(torch.nn.Module):
         )
 
     def values(self) -> dict[str, Any]:
-        """The learnt parameters, in the model's own units."""
+        """The learnt parameters.
+
+        Returns:
+            A tensor for each, in the model's own units.
+
+        Example:
+            >>> from ddsl_xp.nn import ModelLayer
+            >>> layer = ModelLayer(dx.load("buffer_stock"), learn=["beta"])
+            >>> round(layer.values()["beta"].item(), 2)
+            0.96
+        """
         return {key[3:]: self._transform(key[3:])(free) for key, free in self.free.items()}
 
     def forward(self, batch: Mapping[str, Any] | None = None, **supplied: Any) -> Solution:
+        """Solve the model at the learnt parameters.
+
+        Args:
+            batch: As `solve` takes it.
+            **supplied: Other parameters, from an upstream network for instance.
+
+        Returns:
+            A solution whose results carry gradients.
+
+        Example:
+            >>> from ddsl_xp.nn import ModelLayer
+            >>> layer = ModelLayer(dx.load("buffer_stock"), learn=["beta"])
+            >>> layer(R=1.01).policy("household", "c")(m=2.0).requires_grad
+            True
+        """
         if both := self.values().keys() & {*map(normal, supplied), *map(normal, batch or ())}:
             raise ModelError(f"`{min(both)}` is learnt by this layer, so it cannot be supplied too")
         model = self.model.with_parameters(**self.values(), **supplied)

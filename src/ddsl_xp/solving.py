@@ -17,6 +17,7 @@ from ddsl_xp.induction.plan import plan_for
 from ddsl_xp.induction.safeguard import solve_safely
 from ddsl_xp.induction.size import is_small
 from ddsl_xp.model.model import Model
+from ddsl_xp.results.calls import require_model
 from ddsl_xp.results.solution import Solution
 
 
@@ -33,17 +34,30 @@ def solve(
     progress: bool = False,
     verify: bool = True,
 ) -> Solution:
-    """Solve a model on `"numpy"`, `"torch"` or `"cupy"`, in float64 unless `dtype` is float32.
+    """Solve a model.
 
-    `batch` gives parameters one value for each member, and results then gain a leading axis. `keep` lists the
-    periods to store. `start` is an earlier solution from which an infinite horizon starts. `compiled` turns Numba
-    (numpy; on if it is installed) or `torch.compile` (torch; off) on or off. `progress` shows a bar on long solves.
+    Args:
+        model: A model, as `load` gives.
+        backend: `"numpy"`, `"torch"` or `"cupy"`.
+        device: The device, such as `"cuda:0"`.
+        dtype: `"float64"`, unless `"float32"` is given.
+        batch: Parameters with one value for each member. All results then gain a leading axis.
+        keep: The periods to store. All are kept unless this is given.
+        start: An earlier solution from which an infinite horizon starts.
+        compiled: Turns Numba on numpy, or `torch.compile` on torch, on or off. Numba is on if it is installed.
+        progress: Whether to show a progress bar.
+        verify: Whether to hold the solution against the Bellman lines at a small sample of states. A stage that fails
+            is solved again by a safer method, and if that fails too, a `ModelWarning` says where and why.
 
-    Unless `verify` is False, the solution is held against the Bellman lines at a small sample of states. A stage
-    that fails is solved again by a safer method, and if that fails too, a `ModelWarning` says where and why.
+    Returns:
+        The solution.
+
+    Example:
+        >>> solution = dx.solve(dx.load("buffer_stock"))
+        >>> round(float(solution.policy("household", "c")(m=2.0)), 2)
+        1.1
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"solve takes a model, such as load({model!r:.40}) gives")
+    require_model(model, "solve")
     began, arrays = (
         time.perf_counter(),
         backend_for_solve(backend, device, dtype, compiled, lambda plain: not batch and _is_small(model, plain)),

@@ -35,7 +35,17 @@ def test_a_session_on_the_command_line(run):
     assert pandas.read_csv("panel.csv")["work_cons.w"][:7].tolist() == [40] * 7
     run("solve saved.ddsl --out policies.csv")
     assert set(pandas.read_csv("policies.csv").stage) == {"labour_mkt_decision", "work_cons", "retire_cons"}
-    for kind in ("policy", "choices", "distribution", "profile", "envelope", "stages"):
+    for kind in (
+        "policy",
+        "value",
+        "choices",
+        "probabilities",
+        "distribution",
+        "lorenz",
+        "profile",
+        "envelope",
+        "stages",
+    ):
         run(f"plot saved.ddsl --kind {kind} --initial a=5 --out {kind}.png")
         assert Path(f"{kind}.png").read_bytes().startswith(b"\x89PNG")
     run(
@@ -58,6 +68,31 @@ def test_a_session_on_the_command_line(run):
 def test_mistakes_get_one_line(run, command, message):
     output = run(command, 1)
     assert message in output and len(output.splitlines()) == 1
+
+
+def test_tables_have_the_format_of_their_suffix(run):
+    model = "retirement_logit --set n=50 --set T=3 --initial a=60"
+    for suffix, read in (("xlsx", pandas.read_excel), ("dta", pandas.read_stata), ("json", pandas.read_json)):
+        run(f"simulate {model} --agents 4 --labels --out panel.{suffix}")
+        frame = read(f"panel.{suffix}")
+        assert len(frame) == 12 and frame.filter(regex="decision.d$").iloc[0, 0] in ("work", "retire")
+    run(f"stats {model} --stat mean(*,log(c)) --stat mass(work_cons) --out table.tsv")
+    assert pandas.read_csv("table.tsv", sep="\t").shape == (3, 3)
+    assert "cannot write .png" in run(f"simulate {model} --out panel.png", 2)
+    assert "V = max_{d}" in run("show retirement_logit")
+
+
+def test_a_period_is_obeyed_or_refused(run):
+    model = "life_cycle --set working_years=2 --set retired_years=1 --set n=30"
+    assert "period 1:" in run(f"solve {model} -t 1") and "no period 3" in run(f"solve {model} -t 3", 1)
+    assert "takes no -t" in run(f"plot {model} --kind profile --initial k=1 -t 1 --out x.png", 2)
+    for t in (0, 2):
+        run(f"plot {model} --kind stages -t {t} --out {t}.png")
+    assert Path("0.png").read_bytes() != Path("2.png").read_bytes()
+
+
+def test_a_sweep_that_fails_throughout_says_why(run):
+    assert "is outside its domain" in run("sweep buffer_stock --grid beta=2,3 --stat mean(household,a)", 1)
 
 
 def test_output_that_cannot_encode_a_name_escapes_it(tmp_path):

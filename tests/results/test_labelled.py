@@ -5,11 +5,11 @@ from writing import close
 
 import ddsl_xp as dx
 from ddsl_xp.analysis.doctor import small
-from ddsl_xp.results.labelled import write_csv
+from ddsl_xp.results.exports import write_table
 
 
 def test_names_stay_text(tmp_path):
-    write_csv(pandas.DataFrame({"=A1": ["@x", "fine"], "n": [-1, 2]}), tmp_path / "out.csv")
+    write_table(pandas.DataFrame({"=A1": ["@x", "fine"], "n": [-1, 2]}), tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text().split() == ["'=A1,n", "'@x,-1", "fine,2"]
     (tmp_path / "model.yaml").write_text("base: job_search\nname: <script>")
     assert "&lt;script&gt;" in dx.solve(dx.load(tmp_path))._repr_html_()

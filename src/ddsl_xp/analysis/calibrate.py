@@ -8,18 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from ddsl_xp.analysis.trials import Trials
 from ddsl_xp.backends import to_host
-from ddsl_xp.errors import ConvergenceError, ModelError, collecting_warnings, warn
+from ddsl_xp.errors import ConvergenceError, ModelError, warn
 from ddsl_xp.model.model import Model
-from ddsl_xp.results.population import Population, push_forward, stationary
+from ddsl_xp.results.calls import require_model
+from ddsl_xp.results.population import Population
 from ddsl_xp.results.solution import Solution
-from ddsl_xp.solving import solve
+from ddsl_xp.results.statistic import read_statistic
 
 Moment = Callable[[Any, Mapping[str, Any]], Any]
 
 
 @dataclass(frozen=True)
 class Calibrated:
+    """The values that were found, the gaps that they leave, their solution and population, and the solves taken."""
+
     parameters: dict[str, float]
     residuals: dict[str, float]
     solution: Solution
@@ -30,44 +34,54 @@ class Calibrated:
 def calibrate(
     model: Model,
     unknowns: Mapping[str, tuple[float, float]],
-    targets: Mapping[str, Moment],
+    targets: Mapping[str, Moment | float],
     *,
     initial: Mapping[str, Any] | None = None,
     tol: float = 1e-6,
     **options: Any,
 ) -> Calibrated:
-    """The values of `unknowns`, each within its (low, high), at which every target is within `tol` of 0.
+    """Find the parameters or prices at which statistics hit their targets.
 
-    A target is a function of the population and the model's parameters. The population is the stationary one, or
-    the path of a cohort from `initial`. Each solve starts from the last. `options` go to `solve`.
+    Args:
+        model: A model, as `load` gives.
+        unknowns: The range of each parameter that is sought, as (low, high). The search starts from the model's own
+            values.
+        targets: One for each unknown: a statistic's text with its target, or a name with a function that must come to
+            0. Such a function takes the population and the model's parameters.
+        initial: The state of the cohort that is followed. With none, the population is the stationary one.
+        tol: How near each target must come.
+        **options: They go to `solve`, but for `weights` and `permanent`, which go to `push_forward`.
+
+    Returns:
+        A `Calibrated`, with the `parameters`, and their `solution` and `population`.
+
+    Example:
+        >>> found = dx.calibrate(dx.load("buffer_stock"), {"beta": (0.9, 0.97)}, {"mean(household, a)": 0.3})
+        >>> round(found.parameters["beta"], 2)
+        0.91
     """
     from scipy import optimize
 
+    require_model(model, "calibrate")
+    if not isinstance(targets, Mapping) or not isinstance(unknowns, Mapping):
+        raise TypeError('give `unknowns` as {"beta": (0.9, 0.99)}, and `targets` as {"mean(stage, a)": 2.0}')
     if not unknowns or len(unknowns) != len(targets):
         raise ValueError(f"there must be one target for each unknown, not {len(targets)} for {len(unknowns)}")
-    low, high = np.array(list(unknowns.values()), dtype=float).T
-    if not (low < high).all():
-        raise ValueError("each unknown needs a range (low, high)")
+    trials = Trials(model, unknowns, initial, options)
+    functions = {name: _as_function(model, name, x, initial is not None) for name, x in targets.items()}
+    low, high, raised = trials.low, trials.high, list[str]()
     last: Calibrated | None = None
-    raised: list[str] = []
 
     def residuals(x: Any) -> np.ndarray:
         nonlocal last, raised
         values = dict(zip(unknowns, np.atleast_1d(x).tolist(), strict=True))
         if last is None or values != last.parameters:
-            with collecting_warnings() as raised:
-                try:
-                    solution = solve(model.with_parameters(**values), start=last.solution if last else None, **options)
-                    earlier = last.population if last and isinstance(last.population, Population) else None
-                    population = (
-                        stationary(solution, start=earlier) if initial is None else push_forward(solution, initial)
-                    )
-                except ModelError as error:
-                    raise type(error)(f"at {values}: {error}; narrow the range") from error
-            gaps = {
-                name: float(to_host(target(population, solution.model.parameters))) for name, target in targets.items()
-            }
-            last = Calibrated(values, gaps, solution, population, 1 + (last.evaluations if last else 0))
+            try:
+                solution, population, raised = trials.at(list(values.values()))
+            except ModelError as error:
+                raise type(error)(f"at {values}: {error}; narrow the range") from error
+            gaps = {name: float(to_host(f(population, solution.model.parameters))) for name, f in functions.items()}
+            last = Calibrated(values, gaps, solution, population, trials.count)
         found = np.array(list(last.residuals.values()))
         return np.where(np.abs(found).max() <= tol, 0.0, found)
 
@@ -80,12 +94,9 @@ def calibrate(
         known = {low[0]: ends[0], high[0]: ends[1]}
         best = optimize.brentq(lambda x: known[x] if x in known else residuals(x)[0], low[0], high[0], xtol=1e-14)
     else:
-        # Shares of the ranges, counted from 1 so that the relative difference step is never tiny.
-        given = np.array([model.parameters.get(name, np.nan) for name in unknowns], dtype=float)
-        start = np.where((low < given) & (given < high), (given - low) / (high - low), 0.5) + 1
         fit = optimize.least_squares(
-            lambda u: residuals(low + (u - 1) * (high - low)),
-            start,
+            lambda shares: residuals(trials.levels(shares)),
+            trials.shares(trials.start),
             bounds=(1, 2),
             diff_step=1e-4,
             ftol=1e-12,
@@ -93,7 +104,7 @@ def calibrate(
             gtol=1e-14,
             max_nfev=60,
         )
-        best = low + (fit.x - 1) * (high - low)
+        best = trials.levels(fit.x)
     missed = residuals(best).any()
     assert last is not None
     if missed:
@@ -103,3 +114,10 @@ def calibrate(
     for each in raised:
         warn(each)
     return last
+
+
+def _as_function(model: Model, name: str, target: Moment | float, cohort: bool) -> Moment:
+    if callable(target):
+        return target
+    statistic = read_statistic(name).check(model, cohort)
+    return lambda population, _: statistic(population) - float(target)

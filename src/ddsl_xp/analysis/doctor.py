@@ -14,7 +14,7 @@ from ddsl_xp.model.model import Model
 from ddsl_xp.model.structure import FiniteSet
 from ddsl_xp.reading.loading import load
 from ddsl_xp.results import queries
-from ddsl_xp.results.population import push_forward
+from ddsl_xp.results.cohort import push_forward
 from ddsl_xp.results.solution import Solution
 from ddsl_xp.solving import solve
 
@@ -69,7 +69,7 @@ def whole_grids(model: Model, **options: Any) -> np.ndarray:
                     axes = period.plan.layout(stage.states).coordinates(period.scope)
                 mesh = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij", sparse=True), strict=True))
                 value = to_host(queries.value(period, stage, "decision", "", mesh))
-                policies = [to_host(queries.policy(period, stage, name, mesh)) for name in queries.policy_names(stage)]
+                policies = [to_host(queries.policy(period, stage, name, mesh)) for name in stage.policies()]
                 found += [value, *(np.where(value > -np.inf, x, np.nan) for x in policies)]
     return np.concatenate([x.reshape(-1) for x in found])
 

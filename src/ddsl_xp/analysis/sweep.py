@@ -6,67 +6,30 @@ import hashlib
 import itertools
 import json
 import os
-import re
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ddsl_xp.backends import to_host
-from ddsl_xp.errors import BackendError, ModelError, collecting_warnings, suggestion
+from ddsl_xp.errors import BackendError, ModelError, collecting_warnings, suggestion, warn
 from ddsl_xp.extras import optional
 from ddsl_xp.model.model import Model
 from ddsl_xp.model.syntax import normal
 from ddsl_xp.model.validation import SOLVER_SETTINGS
-from ddsl_xp.population.variables import find_variable
-from ddsl_xp.results.population import push_forward, stationary
+from ddsl_xp.results.calls import require_model
+from ddsl_xp.results.cohort import named_statistics, push_forward, stationary
+from ddsl_xp.results.statistic import read_statistic
 from ddsl_xp.solving import solve
 
 if TYPE_CHECKING:
     import pandas
 
 Row = dict[str, Any]
-_STATISTICS = {
-    "mass": 0,
-    "share_constrained": 0,
-    "mean": 1,
-    "total": 1,
-    "variance": 1,
-    "gini": 1,
-    "quantile": 2,
-    "top_share": 2,
-}
-"""The methods of a population that text may name, with the number of arguments after the stage."""
-
-
-class _Named(NamedTuple):
-    """A statistic written as `mean(stage, name)`, with `@t` after it for a period of a cohort."""
-
-    method: str
-    arguments: tuple[Any, ...]
-    t: int | None
-
-    def __call__(self, population: Any, parameters: Any) -> Any:
-        return getattr(population if self.t is None else population[self.t], self.method)(*self.arguments)
-
-
-def _named(model: Model, text: str, cohort: bool) -> _Named:
-    found = re.fullmatch(r"\s*(\w+)\((.*)\)\s*(?:@\s*(-?\d+))?\s*", normal(text))
-    parts = [each.strip() for each in found[2].split(",")] if found else []
-    if not found or _STATISTICS.get(found[1]) != len(parts) - 1 or (found[3] is not None) != cohort:
-        raise ValueError(
-            f"cannot read the statistic `{text}`: write it as `mean(stage, name){'@5' * cohort}`, using one of "
-            f"{', '.join(_STATISTICS)}; `@period` goes with an initial state"
-        )
-    if parts[0] not in model.stages:
-        raise KeyError(f"there is no stage `{parts[0]}`{suggestion(parts[0], model.stages)}")
-    if len(parts) > 1:
-        find_variable(model.structure.stages[parts[0]], parts[1])
-    return _Named(found[1], (*parts[:2], *map(float, parts[2:])), int(found[3]) if found[3] else None)
 
 
 @contextmanager
@@ -149,14 +112,30 @@ def sweep(
     progress: bool = False,
     **options: Any,
 ) -> pandas.DataFrame:
-    """A row for each parameter set, with its statistics, its `error` if it failed, and its `warnings`.
+    """Solve many parameter sets, and take statistics of each.
 
-    `parameters` is a grid, `{name: values}`, or a table: a data frame or a list of dicts. A statistic is text such
-    as `"mean(household, a)"`, or a function as `calibrate` takes. Results go to the file `out` as they arrive, and
-    a second call resumes from it. `client` is a Dask client, a cluster or an address, whose workers take `chunk`
-    sets at a time. `options` go to `solve`.
+    Args:
+        model: A model, as `load` gives.
+        parameters: A grid, as `{name: values}`; or a table, as a data frame or a list of dictionaries.
+        statistics: Texts such as `"mean(household, a)"`, or a mapping from names to texts or to functions of the
+            population and the parameters.
+        initial: The state of the cohort that is followed. With none, the population is the stationary one.
+        out: A file to which results go as they arrive. A second call resumes from it.
+        client: A Dask client, a cluster or an address.
+        chunk: How many sets a worker takes at a time.
+        progress: Whether to show a progress bar.
+        **options: They go to `solve`.
+
+    Returns:
+        A data frame with a row for each set: its statistics, its `error` if it failed, and its `warnings`.
+
+    Example:
+        >>> frame = dx.sweep(dx.load("buffer_stock"), {"beta": [0.90, 0.96]}, {"wealth": "mean(household, a)"})
+        >>> frame["wealth"].round(2).tolist()
+        [0.28, 0.55]
     """
     pandas = optional("pandas", "data")
+    require_model(model, "sweep")
     if isinstance(parameters, Mapping):
         axes = [to_host(list(x) if isinstance(x, range) else x).tolist() for x in parameters.values()]
         table = [
@@ -171,13 +150,9 @@ def sweep(
         raise ModelError(f"the model has no parameter or setting `{name}`{suggestion(name, known)}")
     if (model.horizon is not None and initial is None) or chunk < 1:
         raise ValueError("a finite horizon needs `initial`, the state of its cohort; and `chunk` must be at least 1")
-    named = (
-        statistics
-        if isinstance(statistics, Mapping)
-        else {x: x for x in ([statistics] if isinstance(statistics, str) else statistics)}
-    )
+    named = named_statistics(statistics)
     functions: dict[str, Any] = {
-        key: x if callable(x) else _named(model, x, initial is not None) for key, x in named.items()
+        key: x if callable(x) else read_statistic(x).check(model, initial is not None) for key, x in named.items()
     }
     described = [
         table,
@@ -202,6 +177,8 @@ def sweep(
             journal.add(rows)
             bar.update(len(rows))
     rows = [journal.rows[i] for i in range(len(table))]
+    if rows and all(row["error"] for row in rows):
+        warn(f"every parameter set failed, the first with {rows[0]['error']}")
     return pandas.DataFrame(
         {
             **values,

@@ -467,6 +467,10 @@ class Backend:
         """A context in which gradients are, or are not, recorded."""
         return nullcontext()
 
+    def jacobian(self, function: Callable[[FloatArray], FloatArray], x: FloatArray) -> FloatArray | None:
+        """The derivatives of a function between 1-D arrays, a row for each result. None if the backend has none."""
+        return None
+
     def first_order(self, x: FloatArray) -> FloatArray:
         """`x`, marked so that a second derivative through it raises an error rather than lack a term."""
         return x

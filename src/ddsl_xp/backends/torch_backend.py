@@ -219,6 +219,10 @@ class TorchBackend(KeyedSearch):
         return torch.set_grad_enabled(record)
 
     @override
+    def jacobian(self, function: Callable[[Native], Native], x: Native) -> Native:
+        return torch.autograd.functional.jacobian(function, x)
+
+    @override
     def first_order(self, x: Native) -> Native:
         return _FirstOrder.apply(x) if self.tracks(x) else x
 

@@ -22,27 +22,79 @@ from ddsl_xp.cli.options import (
     solve_options,
     starting_population,
 )
+from ddsl_xp.cli.pictures import plot
 from ddsl_xp.extras import optional
 from ddsl_xp.induction.plan import plan_for
 from ddsl_xp.reading.loading import LIBRARY
-from ddsl_xp.results.atomic import replacing
-from ddsl_xp.results.labelled import policy_frame, write_csv
-
-_PICTURES = ("policy", "choices", "distribution", "profile", "envelope", "stages")
+from ddsl_xp.results.exports import TABLES, write_table
+from ddsl_xp.results.labelled import policy_frame
+from ddsl_xp.results.statistic import read_statistic
 
 
 @click.command()
 @solve_options
-@out_option("Save the solution here; a name that ends in .csv gets the policies of one period.")
+@out_option(
+    "Save the solution here. The name of a table, such as .csv or .xlsx, gets one period's policies.",
+    (".ddsl", *TABLES),
+)
 @period_option
-def solve(model: str, changes: Sequence[str], out: Path | None, t: int, **options: Any) -> None:
+def solve(model: str, changes: Sequence[str], out: Path | None, t: int | None, **options: Any) -> None:
     """Solve a model, and report the time, the convergence, the Euler errors and the verification."""
     solution = open_solution(model, changes, **options)
-    click.echo(solution.summary())
+    click.echo(solution.summary(t))
+    if out and out.suffix.lower() in TABLES:
+        write_table(policy_frame(solution.periods, solution.batch, t or 0), out)
+    elif out:
+        solution.save(out)
     if out:
-        write_csv(
-            policy_frame(solution.periods, solution.batch, t), out
-        ) if out.suffix.lower() == ".csv" else solution.save(out)
+        click.echo(f"Wrote {out}")
+
+
+@click.command()
+@click.argument("model")
+@click.option("--set", "changes", multiple=True, metavar="NAME=VALUE")
+def show(model: str, changes: Sequence[str]) -> None:
+    """Show a model's variables, equations and parameters. MODEL may be a saved solution."""
+    loaded = open_solution(model, changes).model if zipfile.is_zipfile(model) else open_model(model, changes)
+    click.echo(loaded.summary())
+
+
+@click.command()
+@solve_options
+@click.option("--stat", multiple=True, help="Such as 'mean(household, c/m, where=a > 0)'. The main ones, unless given.")
+@initial_option
+@click.option("--periods", type=int, help="Of a cohort: the horizon, or 100 if it is infinite.")
+@out_option("Write the table here.", TABLES)
+def stats(
+    model: str,
+    changes: Sequence[str],
+    stat: Sequence[str],
+    initial: Sequence[str],
+    periods: int | None,
+    out: Path | None,
+    **options: Any,
+) -> None:
+    """Statistics of the stationary population, or of a cohort from --initial. MODEL may be a saved solution."""
+    if periods and not initial:
+        raise click.UsageError("--periods goes with --initial")
+    solution = open_solution(model, changes, **options)
+    start, statistics = (
+        starting_population(solution, initial),
+        [read_statistic(x).check(solution.model, bool(initial)) for x in stat],
+    )
+    path = dx.push_forward(solution, start, periods=periods) if initial else dx.Path([start])
+    if any(each.periods for each in statistics):
+        frame = optional("pandas", "data").DataFrame([{each.text: float(each(path)) for each in statistics}])
+    else:
+        frame = path.to_pandas(stat or None).reset_index(drop=not initial)
+    shown = (
+        frame.T.to_string(header=False)
+        if len(frame) == 1
+        else frame.to_string(index=False, float_format="{:.4f}".format)
+    )
+    click.echo(shown)
+    if out:
+        write_table(frame, out)
         click.echo(f"Wrote {out}")
 
 
@@ -94,7 +146,8 @@ def new(name: str, folder: Path | None) -> None:
 @click.option("--agents", default=10_000, show_default=True)
 @click.option("--periods", type=int, help="The horizon, or 100 if it is infinite.")
 @click.option("--seed", default=0, show_default=True)
-@out_option("Write the panel here as CSV.")
+@click.option("--labels", is_flag=True, help="Write `work` and `retire` in place of 0 and 1.")
+@out_option("Write the panel here, as .csv, .xlsx or .dta for instance.", TABLES)
 def simulate(
     model: str,
     changes: Sequence[str],
@@ -102,82 +155,32 @@ def simulate(
     agents: int,
     periods: int | None,
     seed: int,
+    labels: bool,
     out: Path | None,
     **options: Any,
 ) -> None:
     """Simulate households, from --initial or the stationary population. MODEL may be a saved solution."""
     solution = open_solution(model, changes, **options)
-    frame = dx.simulate(solution, starting_population(solution, initial), agents, seed, periods=periods).to_pandas()
+    panel = dx.simulate(solution, starting_population(solution, initial), agents, seed, periods=periods)
+    frame = panel.to_pandas()
     controls = [f"{k}.{n}" for k, s in solution.model.structure.stages.items() for n in (s.branch_control, *s.controls)]
     means = (frame.filter(controls) if frame.filter(controls).shape[1] else frame).groupby("t").mean()
     click.echo(f"Means, among households at each stage:\n{means.to_string(max_rows=24, float_format='{:.4f}'.format)}")
     if out:
-        write_csv(frame.reset_index(), out)
+        write_table((panel.to_pandas(labels=True) if labels else frame).reset_index(), out)
         click.echo(f"Wrote {out}")
-
-
-@click.command()
-@solve_options
-@click.option("--kind", type=click.Choice(_PICTURES), default="policy", show_default=True)
-@click.option("--stage", help="The first with a suitable control, unless given.")
-@click.option("--name", help="The variable; the stage's control, unless given.")
-@click.option("--at", multiple=True, metavar="NAME=VALUE", help="Fix a state, or give it points.")
-@initial_option
-@period_option
-@out_option("The picture: .png, .svg or .pdf.", required=True)
-def plot(
-    model: str,
-    changes: Sequence[str],
-    kind: str,
-    stage: str | None,
-    name: str | None,
-    at: Sequence[str],
-    initial: Sequence[str],
-    t: int,
-    out: Path,
-    **options: Any,
-) -> None:
-    """Draw a picture. MODEL may be a saved solution."""
-    optional("matplotlib", "plot").use("Agg")
-    if kind == "stages":
-        ax = dx.plot.stages(dx.load_solution(model).model if zipfile.is_zipfile(model) else open_model(model, changes))
-    else:
-        solution = open_solution(model, changes, **options)
-        period = solution.periods.at(t)
-        discrete = [(node.stage.key, node.control) for node in period.plan.choices]
-        continuous = [(k, n) for k, s in period.plan.stages.items() for n in s.controls if (k, n) not in discrete]
-        continuous.sort(key=lambda pair: "EGM" not in solution.methods[pair[0]])
-        fitting = [(k, n) for k, n in (discrete if kind == "choices" else continuous + discrete) if stage in (None, k)]
-        fitting = [pair for pair in fitting if period.phase and pair[0] in period.phase.stages]
-        fitting.sort(key=lambda pair: pair[1] != name)
-        if not fitting and not (stage and name):
-            raise click.UsageError("there is no such control to draw; give --stage and --name")
-        stage, name, states = stage or fitting[0][0], name or fitting[0][1], parse_values(solution.model, at, "--at")
-        if kind in ("distribution", "profile"):
-            start = starting_population(solution, initial)
-            path = [start] if kind == "distribution" and not initial else dx.push_forward(solution, start)
-            ax = (
-                dx.plot.profile(path, stage, name)
-                if kind == "profile"
-                else dx.plot.distribution(path[t if initial else 0], stage, name)
-            )
-        elif kind == "envelope":
-            ax = dx.plot.envelope(solution, stage, t, **states)
-        else:
-            ax = getattr(dx.plot, kind)(solution, stage, name, t, **states)
-    with replacing(out) as file:
-        ax.figure.savefig(file, format=out.suffix[1:] or "png", dpi=130)
-    click.echo(f"Wrote {out}")
 
 
 @click.command()
 @solve_options
 @click.option("--grid", multiple=True, metavar="NAME=V1,V2,...", help="Values to try; linspace(a, b, n) works too.")
 @click.option("--table", type=click.Path(exists=True, dir_okay=False), help="A table of parameter sets, with a header.")
-@click.option("--stat", multiple=True, required=True, help="Such as 'mean(household, a)', with @t for a cohort.")
+@click.option(
+    "--stat", multiple=True, required=True, help="Such as 'mean(household, a)', with t=10 for a period of a cohort."
+)
 @initial_option
 @click.option("--scheduler", help="The address of a Dask scheduler.")
-@out_option("The results as CSV. They arrive in OUT.jsonl, from which an interrupted sweep resumes.")
+@out_option("The results as a table. They arrive in OUT.jsonl, from which an interrupted sweep resumes.", TABLES)
 def sweep(
     model: str,
     changes: Sequence[str],
@@ -202,9 +205,12 @@ def sweep(
         loaded, sets, stat, initial=start, out=journal, client=scheduler, progress=sys.stderr.isatty(), **options
     )
     click.echo(frame.to_string(max_rows=40, max_colwidth=70))
+    for reason in list(dict.fromkeys(filter(None, frame["error"])))[:5] if len(frame) else ():
+        click.echo(f"Failed: {reason}", err=True)
     if out:
-        write_csv(frame, out)
+        write_table(frame, out)
         click.echo(f"Wrote {out}")
+    sys.exit(len(frame) > 0 and all(frame["error"]))
 
 
 @click.command()
@@ -221,4 +227,4 @@ def doctor(models: Sequence[str], dtype: str) -> None:
     sys.exit(bool(faults))
 
 
-COMMANDS = [solve, check, list_bundled, new, simulate, plot, sweep, doctor]
+COMMANDS = [solve, show, check, list_bundled, new, stats, simulate, plot, sweep, doctor]

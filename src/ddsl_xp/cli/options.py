@@ -20,18 +20,29 @@ from ddsl_xp.reading.columns import NamedColumns
 from ddsl_xp.reading.files import Files
 from ddsl_xp.reading.formats import read_rows
 from ddsl_xp.reading.grammar import parse
+from ddsl_xp.results.exports import NAMED
 
 
 def parse_values(model: dx.Model, pairs: Sequence[str], option: str, lists: bool = False) -> dict[str, Any]:
     """`name=expression` pairs, in the calibration's language. With `lists`, `1,2,3` needs no brackets."""
-    values = {}
+    values: dict[str, Any] = {}
     for i, pair in enumerate(pairs, 1):
         name, equals, text = pair.partition("=")
         if not equals:
             raise click.BadParameter(f"write `{pair}` as name=value", param_hint=option)
+        if text.strip() in _labels(model) - model.recipe.entries.keys():
+            values[name.strip()] = text.strip()
+            continue
         line = Line(parse(f"concat({text})" if lists else text, Where(option, i)), Where(option, i))
         values[name.strip()] = to_host(model.host.calculator.array(line))
     return values
+
+
+def _labels(model: dx.Model) -> set[str]:
+    stages = model.structure.stages.values()
+    return {
+        x for stage in stages for v in stage.variables() for x in (*stage.branches, *getattr(v.space, "labels", ()))
+    } - {""}
 
 
 def parameter_sets(model: dx.Model, path: str) -> list[dict[str, Any]]:
@@ -83,22 +94,24 @@ def solve_options(command: Callable) -> Callable:
     return command
 
 
-def _writable(ctx: click.Context, parameter: click.Parameter, path: Path | None) -> Path | None:
-    if path and not path.parent.is_dir():
-        raise click.BadParameter(f"there is no folder {path.parent}")
-    return path
+def out_option(text: str, formats: Sequence[str], required: bool = False) -> Callable:
+    """It refuses, before any work is done, a suffix that names another format than these."""
 
+    def writable(ctx: click.Context, parameter: click.Parameter, path: Path | None) -> Path | None:
+        if path and not path.parent.is_dir():
+            raise click.BadParameter(f"there is no folder {path.parent}")
+        if path and path.suffix.lower() in set(NAMED) - set(formats):
+            raise click.BadParameter(f"this command cannot write {path.suffix}; use one of {', '.join(formats)}")
+        return path
 
-def out_option(text: str, required: bool = False) -> Callable:
-    return click.option(
-        "--out", type=click.Path(dir_okay=False, path_type=Path), required=required, callback=_writable, help=text
-    )
+    kind = click.Path(dir_okay=False, path_type=Path)
+    return click.option("--out", type=kind, required=required, callback=writable, help=text)
 
 
 initial_option = click.option(
     "--initial", multiple=True, metavar="NAME=VALUE", help="A state at which households start."
 )
-period_option = click.option("-t", "--period", "t", default=0, show_default=True)
+period_option = click.option("-t", "--period", "t", type=int, help="Counted from 0, which is the default.")
 
 
 def starting_population(solution: dx.Solution, initial: Sequence[str]) -> Any:

@@ -67,7 +67,18 @@ _POINTS = 3
 
 
 def check(model: Model) -> list[Finding]:
-    """The declared equations of a model that contradict their Bellman line."""
+    """Hold a model's declared equations, such as an Euler equation, against its Bellman lines.
+
+    Args:
+        model: A model, as `load` gives.
+
+    Returns:
+        A `Finding` for each declared equation that is wrong or cannot be read.
+
+    Example:
+        >>> dx.check(dx.load("buffer_stock"))
+        []
+    """
     if model not in _FOUND:
         _FOUND[model] = list(dict.fromkeys(_findings(model)))
     return list(_FOUND[model])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ddsl_xp.backends import Array, Backend, BoolArray, FloatArray, IndexArray, Shape, adopt, joint_shape
-from ddsl_xp.errors import ModelError
+from ddsl_xp.errors import ModelError, suggestion
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.evaluation.transition import position, shock_probabilities
 from ddsl_xp.model.structure import FiniteSet, Shock, Stage, Variable
@@ -33,6 +33,13 @@ def with_shocks(
         node = scope.counting(weights[-1].shape[0], ndim + i)
         known.update({name: nodes.at(points, node) for name, nodes in scope.draws(shock)[1].items()})
     return known, weights
+
+
+def steps_around(scope: Scope, variable: Variable, points: Points, share: float) -> FloatArray:
+    """A step down and a step up in a continuous variable, on a new leading axis."""
+    backend, least = scope.backend, (scope.span(variable.grid) if variable.grid else 1.0) / 1e3
+    size = backend.xp.maximum(backend.xp.abs(backend.detach(points[variable.symbol.name])), least)
+    return (2 * backend.as_real(scope.counting(2, depth(points))) - 1) * max(share, backend.eps**0.3) * size
 
 
 def taken(backend: Backend, points: Points, places: IndexArray) -> dict[str, Array]:
@@ -67,9 +74,7 @@ def as_points(
         raise TypeError(f"give a value for {', '.join(missing)}; the states here are {', '.join(needed)}")
     arrays = {}
     for name, x in given.items():
-        labels = getattr(variables[name].space, "labels", ())
-        x = labels.index(x) if isinstance(x, str) and x in labels else x
-        arrays[name] = adopt(backend, x)
+        arrays[name] = adopt(backend, without_labels(name, x, getattr(variables[name].space, "labels", ())))
     joint_shape(*arrays.values())
     points = scope.members_axis(depth(arrays))
     for name, x in arrays.items():
@@ -78,6 +83,19 @@ def as_points(
             position(scope, variable, points, x, 1e-6) if isinstance(variable.space, FiniteSet) else x
         )
     return points
+
+
+def without_labels(name: str, given: Any, labels: Sequence[str]) -> Any:
+    """With each label, such as `work`, replaced by its position."""
+    is_plain = isinstance(given, str | np.ndarray) or (
+        isinstance(given, list | tuple) and any(isinstance(x, str) for x in given)
+    )
+    if not is_plain or (isinstance(given, np.ndarray) and given.dtype.kind not in "OU"):
+        return given
+    items = np.array(given, dtype=object)
+    for unknown in sorted({x for x in items.flat if isinstance(x, str)} - set(labels)):
+        raise ValueError(f"`{name}` cannot be `{unknown}`{suggestion(unknown, labels)}")
+    return np.array([labels.index(x) if isinstance(x, str) else x for x in items.flat], float).reshape(items.shape)
 
 
 def describe(scope: Scope, variables: Iterable[Variable], points: Points, mask: BoolArray) -> str:

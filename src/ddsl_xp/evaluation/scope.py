@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -48,6 +48,14 @@ class Varying:
         return self.backend.gather(self.backend.xp.reshape(self.array, (-1, *shape[len(index) :])), position)
 
 
+class Measure(Protocol):
+    """Other probabilities for one shock."""
+
+    shock: Shock
+
+    def tilted(self, scope: Scope, points: Points, probabilities: Array) -> Array: ...
+
+
 class Scope:
     def __init__(
         self, backend: Backend, members: Sequence[Numbers], batched: bool = False, most_nodes: int | None = None
@@ -55,6 +63,8 @@ class Scope:
         self.backend, self.members, self.t = backend, members, 0
         self.size = len(members) if batched else None
         self.refined: Shock | None = None
+        self.permanent: Measure | None = None
+        """The measure under which populations move, if it is not that of the shocks' own probabilities."""
         self.lengths = members[0].lengths
         self._most_nodes = most_nodes
         self._kept: dict[Hashable, Any] = {}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -65,22 +66,29 @@ class StageSolvers:
             branches = BranchChoice(stage, stage.branch_control, options)
             self.decision = self._noted(branches, f"branch `{stage.branch_control}`")
         self.methods = list(dict.fromkeys(reversed(self.methods))) or ["no choice: composed with what follows"]
-        self._reach = REACHES[(EXACT_SLOPE in rejected) + (USUAL_SLOPE in rejected)]
+        self.reach = REACHES[(EXACT_SLOPE in rejected) + (USUAL_SLOPE in rejected)]
         self.methods += ["the choice is valued by its own line"] if stage.value_lines else []
         if EXACT_SLOPE in rejected:
             self.methods.append(
-                f"the policy's slope is smoothed over {self._reach:.0%} of the state, because {rejected[EXACT_SLOPE]}"
+                f"the policy's slope is smoothed over {self.reach:.0%} of the state, because {rejected[EXACT_SLOPE]}"
             )
         self.methods += [f"tabulated on arrival, because {rejected[COMPOSITION]}"] if COMPOSITION in rejected else []
-        self.reads_past_tables = False
+        self.is_revalued = self.reads_past_tables = False
         """Whether the value at the decision looks up what follows, even where the stage has a table."""
-        self.values = {name: self._valuation(each.lines) for name, each in stage.quantities.items()}
+        self.values = {name: self.valuation(each.lines) for name, each in stage.quantities.items()}
         """Each recursive quantity at the decision perch, the value among them."""
-        self.values[VALUE] = self._valuation(stage.value_lines, True) if stage.value_lines else self.decision
-        self.arrivals = {name: self._arrival(name, x.arrival, x.outcomes) for name, x in stage.quantities.items()}
-        self.arrivals[VALUE] = self._arrival(VALUE, stage.arrival_value, {})
+        self.values[VALUE] = self.valuation(stage.value_lines, True) if stage.value_lines else self.decision
+        self.arrivals = {name: self.arrival(name, x.arrival, x.outcomes) for name, x in stage.quantities.items()}
+        self.arrivals[VALUE] = self.arrival(VALUE, stage.arrival_value, {})
 
-    def _arrival(self, quantity: str, line: sp.Expr, outcomes: Mapping[sp.Symbol, Sequence[sp.Expr]]) -> Expectation:
+    def revalued(self, lines: Sequence[sp.Expr]) -> Expectation:
+        """The value on arrival if the stage's choices stay as they are, but are valued by other lines."""
+        other = copy.copy(self)
+        other.values, other.reach, other.is_revalued = dict(self.values), REACHES[0], True
+        other.values[VALUE] = other.valuation(lines, True)
+        return other.arrival(VALUE, self.stage.arrival_value, {})
+
+    def arrival(self, quantity: str, line: sp.Expr, outcomes: Mapping[sp.Symbol, Sequence[sp.Expr]]) -> Expectation:
         stage, line = self.stage, with_log_limits(sp.S(line))
         arriving = Transition(stage.states, stage.arrival, self.finite)
         successors = [
@@ -94,10 +102,10 @@ class StageSolvers:
             known = {v.symbol.name: v for v in (*stage.prestates.values(), *drawn) if v.symbol in variables_in(*lines)}
             kept = {name: v.symbol for name, v in known.items()}
             transition = Transition({**stage.states, **known}, {**stage.arrival, **kept}, self.finite)
-            successors.append(Successor(symbol, transition, decision=self._valuation(lines), quantity=symbol.name))
+            successors.append(Successor(symbol, transition, decision=self.valuation(lines), quantity=symbol.name))
         return Expectation(stage, stage.arrival_shocks, successors, line, self.finite, arrives=True)
 
-    def _valuation(self, lines: Sequence[sp.Expr], is_value: bool = False) -> Solver:
+    def valuation(self, lines: Sequence[sp.Expr], is_value: bool = False) -> Solver:
         """Lines in the form of the objectives, taken at the choices that those make."""
         options = []
         for solver, made, line in zip(self.options, self.choices, choices_of(self.stage, lines), strict=True):
@@ -111,11 +119,11 @@ class StageSolvers:
         if isinstance(solver, FiniteChoice):
             return AtOptions(solver, is_value, [self._valued(solver.child, made, line, is_value)])
         controls = tuple(v.symbol.name for v in made.continuous_controls)
-        if is_value and isinstance(solver, Egm) and (found := as_multiple(line, made)):
+        if is_value and isinstance(solver, Egm) and not self.is_revalued and (found := as_multiple(line, made)):
             # EGM's marginal values then follow from its policy alone, and no error in a value can grow through them.
             rest = Expectation(self.stage, (), (), found[1], self.finite)
             return AtControls(
-                solver, is_value, rest, controls, self._reach, Formula(found[:1], self.finite, self.stage.where)
+                solver, is_value, rest, controls, self.reach, Formula(found[:1], self.finite, self.stage.where)
             )
         self.reads_past_tables |= is_value
         successors, chosen = [], [v.symbol for v in self.stage.controls.values()]
@@ -125,7 +133,7 @@ class StageSolvers:
             transition = Transition(branch.poststates, branch.transition, self.finite, chosen=chosen)
             successors.append(Successor(symbol, transition, label, quantity=name))
         at_controls = Expectation(self.stage, shocks_of(self.stage, line), successors, line.objective, self.finite)
-        return AtControls(solver, is_value, at_controls, controls, self._reach)
+        return AtControls(solver, is_value, at_controls, controls, self.reach)
 
     def terminal(self, value: sp.Expr) -> Expectation:
         value = with_log_limits(sp.S(value))

@@ -160,12 +160,18 @@ class Period:
 
     def after(self, stage: Stage, branch: str, quantity: str = VALUE) -> Onward:
         link = self.links[stage.key, branch]
+        if quantity != VALUE and self.plan.policy:
+            return self.choosing.after(stage, branch, quantity)
         if not link.stage:
             return Onward(link, self, Ending(stage))
         if link.next_period:
             return Onward(link, self.following, self.following.looked_up(link.stage, quantity))
         stored = (link.stage, quantity) in self.plan.always_stored
         return Onward(link, self, (self.looked_up if stored else self.entry)(link.stage, quantity))
+
+    @property
+    def choosing(self) -> Period:
+        return self.plan.policy(self.scope.t) if self.plan.policy else self
 
     def gathers(self, stage: str) -> bool:
         return stage in self.plan.gathering

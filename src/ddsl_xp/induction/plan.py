@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TypeAlias
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
+
+import sympy as sp
 
 from ddsl_xp.calculus.regularity import has_jump, has_kink, has_opening, is_linear
 from ddsl_xp.evaluation.grids import Axis, TensorGrid
@@ -36,9 +39,13 @@ class Plan:
     def __init__(self, structure: Structure, rejected: Rejected) -> None:
         self.stages, self.phases, self.demography = structure.stages, structure.phases, structure.demography
         self.rejected = rejected
+        self.policy: Callable[[int], Any] | None = None
+        """The solved period, by `t`, whose choices a `revalued` plan takes."""
         self._layouts: dict[tuple[Variable, ...], TensorGrid] = {}
-        self._orders: dict[Phase, list[GridSolver]] = {}
-        lowered = {key: StageSolvers(stage, rejected.get(key, {})) for key, stage in self.stages.items()}
+        self.orders: dict[Phase, list[GridSolver]] = {}
+        self._lowered = lowered = {
+            key: StageSolvers(stage, rejected.get(key, {})) for key, stage in self.stages.items()
+        }
         self.methods = {key: "; ".join(each.methods) for key, each in lowered.items()}
         self.decisions = {key: each.decision for key, each in lowered.items()}
         self.options = {key: each.options for key, each in lowered.items()}
@@ -64,7 +71,7 @@ class Plan:
             (key, name): StoredEntry(self.arrivals[key, name], name, FINER_GRID if key in self.gathering else 1)
             for key, name in (*sorted(self.always_stored), *crossed)
         }
-        self.tabulating = [
+        self.tabulating: list[GridSolver] = [
             *(solver for solvers in self.solvers.values() for solver in solvers),
             *self.stored_entries.values(),
         ]
@@ -92,6 +99,17 @@ class Plan:
             openings=any(map(has_opening, self.stages.values())),
         )
 
+    def revalued(self, lines: Mapping[str, Sequence[sp.Expr]], policy: Callable[[int], Any]) -> Plan:
+        """A plan that makes no choice, but values those of the periods that `policy` gives by other lines."""
+        plan = copy.copy(self)
+        plan.policy, plan.quantities, plan.only_maximises = policy, [VALUE], True
+        plan.solvers, plan.always_stored = {key: [] for key in self.stages}, {(key, VALUE) for key in self.gathering}
+        plan.arrivals = {(key, VALUE): each.revalued(lines[key]) for key, each in self._lowered.items()}
+        stored = {*(key for phase in self.phases for key in phase.entries), *self.gathering}
+        plan.stored_entries = {(key, VALUE): StoredEntry(plan.arrivals[key, VALUE], VALUE, 1) for key in sorted(stored)}
+        plan.tabulating, plan.orders = list(plan.stored_entries.values()), {}
+        return plan
+
     def layout(self, variables: Mapping[str, Variable]) -> TensorGrid:
         """The grid on which a population of these variables is held."""
         key = tuple(variables.values())
@@ -105,15 +123,15 @@ class Plan:
 
     def order(self, phase: Phase) -> list[GridSolver]:
         """A period's tables, each after those that it needs."""
-        if phase not in self._orders:
+        if phase not in self.orders:
             order: list[GridSolver] = []
             for key in reversed(phase.stages):
                 pairs = [
                     (key, name) for name in self.quantities if key in phase.entries or (key, name) in self.always_stored
                 ]
                 order += [*self.solvers[key], *(self.stored_entries[x] for x in pairs if x in self.stored_entries)]
-            self._orders[phase] = order
-        return self._orders[phase]
+            self.orders[phase] = order
+        return self.orders[phase]
 
     def _is_dear(self, key: str, quantity: str) -> bool:
         """Whether each evaluation would choose a continuous control anew."""

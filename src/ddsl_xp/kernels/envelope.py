@@ -265,14 +265,25 @@ def concatenate(backend: Backend, envelopes: Sequence[Envelope], sizes: Sequence
 
 
 def upper_envelope(x: Any, grid: Any, value: Any, *policies: Any, m_bar: float | None = None) -> tuple[FloatArray, ...]:
-    """The upper envelope of EGM points at `x`: its value, then each policy on the segment that attains it.
+    """The upper envelope of the points that the endogenous grid method gives.
 
-    `grid`, `value` and each policy have shape (..., n) and are in the order of the savings grid; `grid` may fold
-    back on itself. `x` has shape (m,) or (..., m), and so has each result. Adjacent points are joined by lines,
-    and the end segments extend beyond the grid. Policies jump exactly where two segments cross.
+    Adjacent points are joined by lines, and the end segments extend beyond the grid. Policies jump exactly where two
+    segments cross. To let a borrowing constraint compete, put points of the constrained choice before the others.
 
-    To let a borrowing constraint compete, put points of the constrained choice before the others.
-    `m_bar`, the jump threshold of FUES, is accepted and has no effect.
+    Args:
+        x: The points at which it is wanted, of shape (m,) or (..., m).
+        grid: The endogenous grid, of shape (..., n) and in the order of the savings. It may fold back on itself.
+        value: The value at each of its points.
+        *policies: Any policies at those points.
+        m_bar: The jump threshold of FUES, which is accepted and has no effect.
+
+    Returns:
+        The value at `x`, then each policy on the segment that attains it.
+
+    Example:
+        >>> value, c = dx.upper_envelope([1.5], [0.0, 2.0, 1.0, 3.0], [0.0, 2.0, 0.5, 4.5], [0.0, 2.0, 0.0, 2.0])
+        >>> value.tolist()
+        [1.5]
     """
     backend = backend_of(x, grid, value, *policies)
     xp = backend.xp

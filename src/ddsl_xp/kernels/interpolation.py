@@ -42,11 +42,19 @@ def stack_rows(
 
 
 def interpolate(x: Any, grid: Any, values: Any) -> FloatArray:
-    """Linear interpolation of each row, with linear extrapolation beyond its ends.
+    """Linear interpolation of many rows at once, with linear extrapolation beyond their ends.
 
-    `grid` and `values` broadcast to (..., n), and each row of `grid` never falls. `x` has shape (m,) or (..., m),
-    and so has the result. A repeated grid point is a jump, which takes its right value. The cost is one search
-    of the rows for each point.
+    Args:
+        x: The points, of shape (m,) or (..., m).
+        grid: Rows that never fall. A repeated point is a jump, which takes its right value.
+        values: They broadcast with the grid to the shape (..., n).
+
+    Returns:
+        An array of shape (..., m).
+
+    Example:
+        >>> dx.interpolate([0.5, 3.0], [0.0, 1.0, 2.0], [0.0, 2.0, 3.0]).tolist()
+        [1.0, 4.0]
     """
     backend = backend_of(x, grid, values)
     with backend.quiet():

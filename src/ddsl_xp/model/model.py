@@ -14,6 +14,7 @@ from typing_extensions import override
 
 from ddsl_xp.backends import Backend, get_backend, require_plain, to_host
 from ddsl_xp.errors import ModelError, suggestion
+from ddsl_xp.model import display
 from ddsl_xp.model.labels import aligned
 from ddsl_xp.model.numbers import Numbers, Recipe
 from ddsl_xp.model.structure import Structure
@@ -34,7 +35,7 @@ class Model:
     """Made by `load`, and never changed.
 
     Its public parts are `name`, `description`, `stages`, `horizon`, `parameters`, `settings`, `with_parameters`,
-    `with_settings` and `with_horizon`.
+    `with_settings`, `with_horizon` and `summary`.
     """
 
     def __init__(self, structure: Structure, recipe: Recipe, origin: Origin, overrides: Mapping[str, Any]) -> None:
@@ -70,7 +71,18 @@ class Model:
         return MappingProxyType({name: np.array(x) if x.ndim else float(x) for name, x in chosen.items()})
 
     def with_parameters(self, /, **values: Any) -> Model:
-        """A new model with these values: numbers, arrays, or tensors. Everything derived from them follows."""
+        """Change some parameters.
+
+        Args:
+            **values: Numbers, arrays or tensors, by name.
+
+        Returns:
+            A new model, in which everything that is derived from them follows.
+
+        Example:
+            >>> dx.load("buffer_stock").with_parameters(beta=0.9).parameters["beta"]
+            0.9
+        """
         changed = dict(self.overrides)
         for name, value in values.items():
             name, known = normal(name), [*self.recipe.entries, *SOLVER_SETTINGS]
@@ -93,13 +105,34 @@ class Model:
         return Model(self.structure, self.recipe, self.origin, changed)
 
     def with_settings(self, /, **values: Any) -> Model:
-        """A new model with these settings, such as a grid's size or `tol`."""
+        """Change some settings, such as the size of a grid or `tol`.
+
+        Args:
+            **values: Numbers, by name.
+
+        Returns:
+            A new model.
+
+        Example:
+            >>> dx.load("buffer_stock").with_settings(n=100).settings["n"]
+            100.0
+        """
         return self.with_parameters(**values)
 
     def with_horizon(self, horizon: int | str) -> Model:
-        """A new model with this many periods, or with `"infinite"`.
+        """Change the number of periods.
 
         Where the horizon is a setting such as `T`, a number changes that setting, and all that is derived from it.
+
+        Args:
+            horizon: A number of periods, or `"infinite"`.
+
+        Returns:
+            A new model.
+
+        Example:
+            >>> dx.load("buffer_stock").with_horizon(30).horizon
+            30
         """
         if len(self.recipe.lengths) > 1:
             raise ModelError("the model has several `periods`; change the lengths that they name", self.structure.where)
@@ -136,6 +169,25 @@ class Model:
     @override
     def __reduce__(self) -> tuple:
         return self.origin.reopen, (*self.origin[:3], self.plain_overrides())
+
+    def summary(self) -> str:
+        """Describe the model.
+
+        Returns:
+            Text that gives its variables, equations and parameters, as `ddsl-xp show` prints it.
+
+        Example:
+            >>> "a = m - c" in dx.load("buffer_stock").summary()
+            True
+        """
+        return display.as_text(self._title(), display.sections(self.structure, self.parameters, self.settings))
+
+    def _title(self) -> str:
+        horizon = "an infinite horizon" if self.horizon is None else f"{self.horizon} periods"
+        return f"{self.name}, with {horizon}" + f": {self.description}" * bool(self.description)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._title(), display.sections(self.structure, self.parameters, self.settings))
 
     @override
     def __repr__(self) -> str:

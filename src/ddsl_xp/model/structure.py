@@ -5,7 +5,7 @@ A `Structure` is shared by every model derived with new parameters or settings, 
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import sympy as sp
@@ -128,6 +128,20 @@ class Quantity:
 
 
 @dataclass(frozen=True, eq=False)
+class Wording:
+    """A stage in its author's words, for showing it and for reading expressions in its terms."""
+
+    variables: Sequence[tuple[str, str, str]]
+    """The role, the name and the declaration of each."""
+    equations: Sequence[tuple[str, str]]
+    """Each line, with the step to which it belongs."""
+    derived: Sequence[str]
+    """The names of its shocks and local definitions."""
+    read: Callable[[str], sp.Expr]
+    """Takes the text of an expression in all of those. It raises `KeyError` if it cannot."""
+
+
+@dataclass(frozen=True, eq=False)
 class Stage:
     key: str
     where: Where
@@ -159,6 +173,12 @@ class Stage:
     """Where the choice is valued by other lines than the objectives that make it, those lines."""
     quantities: Mapping[str, Quantity] = field(default_factory=dict)
     """Each of the model's recursive quantities beside the value."""
+    wording: Wording | None = None
+
+    def read(self, text: str) -> sp.Expr:
+        """An expression in the stage's variables at any perch."""
+        assert self.wording is not None
+        return self.wording.read(text)
 
     def variables(self) -> list[Variable]:
         drawn = [v for shock in (*self.arrival_shocks, *self.decision_shocks) for v in shock.variables]
@@ -168,6 +188,13 @@ class Stage:
     def finite(self) -> dict[str, str]:
         """The set of each finite variable, by symbol name."""
         return sets_of(self.variables())
+
+    def policies(self) -> list[str]:
+        """The controls, and the poststates that follow from them for certain."""
+        random = {v.symbol for shock in self.decision_shocks for v in shock.variables}
+        moves = [pair for branch in self.branches.values() for pair in branch.transition.items()]
+        certain = [name for name, x in moves if not x.free_symbols & random]
+        return list(dict.fromkeys([*filter(None, [self.branch_control]), *self.controls, *certain]))
 
     def equations(self) -> list[sp.Expr]:
         moves = [x for branch in self.branches.values() for x in branch.transition.values()]
@@ -221,3 +248,5 @@ class Structure:
     """Each stage that the last period leads to → the value there, in its prestates."""
     demography: Demography | None = None
     description: str = ""
+    functions: Mapping[str, str] = field(default_factory=dict)
+    """As they are written."""

@@ -36,6 +36,15 @@ def at_decision(quantity: str) -> sp.Symbol:
     return sp.Symbol(quantity, extended_real=True)
 
 
+def on_arrival(quantity: str) -> sp.Symbol:
+    return sp.Symbol(f"{quantity}[<]", extended_real=True)
+
+
+def policy_slope(policy: str, state: str) -> sp.Symbol:
+    """In a statistic, the derivative of a policy in a state."""
+    return sp.Symbol(f"d_{{{state}}}{policy}", real=True)
+
+
 def marginal(of: sp.Symbol) -> sp.Symbol:
     """In a declared line, the derivative of the value at a variable's perch in that variable."""
     return sp.Symbol(f"dV/d{of.name}", real=True)

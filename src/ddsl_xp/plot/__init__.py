@@ -1,7 +1,8 @@
 """Pictures of solutions and populations. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
-from ddsl_xp.plot.populations import distribution, profile
-from ddsl_xp.plot.solutions import choices, envelope, policy
+from ddsl_xp.plot.populations import distribution, lorenz, profile
+from ddsl_xp.plot.regions import choices
+from ddsl_xp.plot.solutions import envelope, policy, probabilities, value
 from ddsl_xp.plot.wiring import stages
 
-__all__ = ["choices", "distribution", "envelope", "policy", "profile", "stages"]
+__all__ = ["choices", "distribution", "envelope", "lorenz", "policy", "probabilities", "profile", "stages", "value"]

@@ -8,35 +8,197 @@ from typing import Any
 import numpy as np
 
 from ddsl_xp.backends import to_host
-from ddsl_xp.plot.axes import titled_axes
-from ddsl_xp.population.variables import Stages
-from ddsl_xp.results.devices import on_own_device
+from ddsl_xp.errors import collecting_warnings
+from ddsl_xp.model.structure import FiniteSet
+from ddsl_xp.plot.axes import Layer, Range, named_ticks, whole_numbers
+from ddsl_xp.population.outcomes import Stages, chosen_stages, labels_of, named_variable
+from ddsl_xp.results.calls import on_own_device
 from ddsl_xp.results.population import Population
+
+_BINS = 50
+
+
+def _require_single(population: Any) -> None:
+    if not isinstance(population, Population):
+        raise TypeError("this picture takes a population: `dx.stationary(solution)`, `path[t]` or `path.pooled()`")
+    if population.scope.size and not population.mixture.merged:
+        raise ValueError("a picture shows one population; solve without `batch`, or merge its members with `pooled()`")
+
+
+def _sorted(
+    population: Population, stage: Stages, name: str, where: str | None, weight: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rising values, and the share of households at each."""
+    _require_single(population)
+    (values,), masses = population.mixture.sample(stage, [name], where, weight)
+    values, masses = (to_host(x)[0][to_host(masses)[0] > 0] for x in (values, masses))
+    if not masses.size:
+        raise ValueError(f"nobody counts in this picture of `{name}`")
+    order = np.argsort(values)
+    return values[order], masses[order] / masses.sum()
+
+
+def _who(populations: Sequence[Population], stage: Stages, name: str, where: str | None) -> list[str]:
+    """The parts of a title that say whom a picture covers."""
+    parts = [part for population in populations for part, _ in population.mixture.parts]
+    keys = dict.fromkeys(found.key for part in parts for found in chosen_stages(part.period, stage, name))
+    return [" and ".join(keys), f"where {where}" if where else ""]
+
+
+def _when(population: Population) -> str:
+    if len(population.mixture.parts) > 1:
+        return "all ages"
+    return "stationary" if population.convergence else f"t = {population.t}"
 
 
 @on_own_device
-def distribution(population: Population, stage: Stages, name: str, *, ax: Any = None) -> Any:
-    """A histogram of one variable, up to its 99.9th percentile."""
-    values, shares = (to_host(x)[0] for x in population.cross_section.shares(stage, name, ordered=True))
-    kept = (shares > 0) & (np.cumsum(shares) - shares < 0.999)
-    when = "stationary" if population.convergence else f"t = {population.t}"
-    ax = titled_axes(ax, f"Distribution of {name}, {when}", name, "share of households")
-    ax.hist(values[kept], bins=50, weights=shares[kept])
-    return ax
+def distribution(
+    population: Population,
+    stage: Stages,
+    name: str,
+    *,
+    where: str | None = None,
+    weight: str | None = None,
+    ax: Any = None,
+    label: str | None = None,
+    xlim: Range | None = None,
+) -> Any:
+    """Draw a histogram, up to the 99.9th percentile unless a range is given.
+
+    Args:
+        population: The households of one period, or pooled ones.
+        stage: A stage's key, a list of keys, or None for all stages at which the expression holds a control.
+        name: An expression in the stage's variables, such as `"c/m"`.
+        where: A condition that households must meet to count, such as `"a > 0"`.
+        weight: An expression by which each household is weighted.
+        ax: The Matplotlib axes on which to draw. A new figure is made unless they are given.
+        label: The name of this call's lines in the legend.
+        xlim: The range along the picture, as (low, high).
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> steady = dx.stationary(dx.solve(dx.load("buffer_stock")))
+        >>> ax = dx.plot.distribution(steady, "household", "a")
+    """
+    values, shares = _sorted(population, stage, name, where, weight)
+    found = next(x for part, _ in population.mixture.parts for x in chosen_stages(part.period, stage, name))
+    variable, labels = named_variable(found, name), labels_of(found, name)
+    title = [*_who([population], stage, name, where), _when(population)]
+    if labels or (variable and isinstance(variable.space, FiniteSet)):
+        layer, (members, places) = (
+            Layer(ax, title, name, "share of households", label),
+            np.unique(values, return_inverse=True),
+        )
+        width = 0.8 * (np.diff(members).min() if members.size > 1 else 1)
+        bars = layer.ax.bar(members, np.bincount(places, shares), width, alpha=0.5, **layer.style())
+        layer.artists.append((bars[0], ""))
+        if labels:
+            named_ticks(layer.ax.xaxis, labels)
+        return layer.finished(xlim)
+    # A density does not depend on the width of the bins, so overlaid ones can be compared.
+    layer, top = Layer(ax, title, name, "density", label), values[np.searchsorted(np.cumsum(shares), 0.999)]
+    heights, edges = np.histogram(values, _BINS, xlim or (values[0], top), weights=shares)
+    heights = heights / np.diff(edges)
+    layer.ax.stairs(heights, edges, fill=True, alpha=0.2, color=layer.style()["color"])
+    layer.artists.append((layer.ax.stairs(heights, edges, **layer.style()), ""))
+    return layer.finished(xlim)
 
 
-def profile(path: Sequence[Population], stage: Stages, name: str, *, ax: Any = None) -> Any:
-    """The mean of a variable in each period of a path, with its 10th to 90th percentiles."""
-    keys = {stage} if isinstance(stage, str) else set(stage or ())
-    path = [
-        each for each in path if each.cross_section.period.phase and keys <= set(each.cross_section.period.phase.stages)
-    ] or path
-    times, ax = [each.t for each in path], titled_axes(ax, f"{name} over the life cycle", "t", name)
-    rows = np.array(
-        [[to_host(each.mean(stage, name)), *to_host(each.quantile(stage, name, [0.1, 0.9]))] for each in path]
+@on_own_device
+def lorenz(
+    population: Population,
+    stage: Stages,
+    name: str,
+    *,
+    where: str | None = None,
+    weight: str | None = None,
+    ax: Any = None,
+    label: str | None = None,
+) -> Any:
+    """Draw a Lorenz curve, with its Gini coefficient in the legend.
+
+    Args:
+        population: The households of one period, or pooled ones.
+        stage: A stage's key, a list of keys, or None for all stages at which the expression holds a control.
+        name: An expression in the stage's variables, such as `"c/m"`.
+        where: A condition that households must meet to count, such as `"a > 0"`.
+        weight: An expression by which each household is weighted.
+        ax: The Matplotlib axes on which to draw. A new figure is made unless they are given.
+        label: The name of this call's lines in the legend.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> steady = dx.stationary(dx.solve(dx.load("buffer_stock")))
+        >>> ax = dx.plot.lorenz(steady, "household", "a")
+    """
+    values, shares = _sorted(population, stage, name, where, weight)
+    if not values @ shares > 0:
+        raise ValueError(f"a Lorenz curve needs a positive total, which `{name}` has not")
+    title = [*_who([population], stage, name, where), _when(population)]
+    layer, x = Layer(ax, title, "share of households", f"share of {name}", label), np.linspace(0, 1, 501)
+    y = np.interp(x, np.append(0, np.cumsum(shares)), np.append(0, np.cumsum(values * shares) / (values @ shares)))
+    (line,) = layer.ax.plot(x, y, **layer.style())
+    layer.artists.append((line, f"Gini {1 - 2 * np.trapezoid(y, x):.2f}"))
+    layer.ax.plot([0, 1], [0, 1], color="0.6", lw=0.8, zorder=1)
+    return layer.finished((0, 1))
+
+
+def profile(
+    path: Sequence[Population],
+    stage: Stages,
+    name: str,
+    *,
+    where: str | None = None,
+    weight: str | None = None,
+    ax: Any = None,
+    label: str | None = None,
+    xlim: Range | None = None,
+    first_age: int | None = None,
+    band: bool = True,
+) -> Any:
+    """Draw the mean of an expression in each period of a path.
+
+    Args:
+        path: Populations, as `push_forward` or `transition` gives them.
+        stage: A stage's key, a list of keys, or None for all stages at which the expression holds a control.
+        name: An expression in the stage's variables, such as `"c/m"`.
+        where: A condition that households must meet to count, such as `"a > 0"`.
+        weight: An expression by which each household is weighted.
+        ax: The Matplotlib axes on which to draw. A new figure is made unless they are given.
+        label: The name of this call's lines in the legend.
+        xlim: The range along the picture, as (low, high).
+        first_age: The age in period 0. The axis then shows ages.
+        band: Whether to shade the range from the 10th to the 90th percentile.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> path = dx.push_forward(dx.solve(dx.load("life_cycle")), {"k": 1.0})
+        >>> ax = dx.plot.profile(path, "consumption", "a", first_age=25)
+    """
+    if not isinstance(path, Sequence) or not path:
+        raise TypeError("a profile takes a path of populations, such as `dx.push_forward` gives")
+    _require_single(path[0])
+    path, conditions = (
+        [each for each in path if each.mixture.has(stage, name)] or path,
+        {"where": where, "weight": weight},
     )
-    ax.plot(times, rows[:, 0], label="mean")
-    ax.fill_between(times, rows[:, 1], rows[:, 2], alpha=0.2, label="10th to 90th percentile")
-    ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.legend(frameon=False)
-    return ax
+    times, means = (
+        np.array([each.t for each in path]) + (first_age or 0),
+        [to_host(x.mean(stage, name, **conditions)) for x in path],
+    )
+    title = [*_who(path, stage, name, where), "mean" + " with 10th to 90th percentile" * band]
+    layer = Layer(ax, title, "t" if first_age is None else "age", name, label)
+    (line,) = layer.ax.plot(times, np.array(means), **layer.style())
+    layer.artists.append((line, ""))
+    if band:
+        with collecting_warnings():
+            low, high = np.array([to_host(each.quantile(stage, name, [0.1, 0.9], **conditions)) for each in path]).T
+        layer.ax.fill_between(times, low, high, alpha=0.15, color=line.get_color(), lw=0)
+    whole_numbers(layer.ax.xaxis)
+    return layer.finished(xlim)

@@ -1,44 +1,22 @@
-"""Pictures of policies, choices and upper envelopes."""
+"""Pictures of policies, values, choice probabilities and upper envelopes."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from ddsl_xp.backends import to_host
+from ddsl_xp.backends import Array, to_host
 from ddsl_xp.evaluation.transition import position
-from ddsl_xp.extras import optional
-from ddsl_xp.induction.period import Period
-from ddsl_xp.model.structure import FiniteSet, Stage
-from ddsl_xp.plot.axes import titled_axes
+from ddsl_xp.model.symbols import VALUE
+from ddsl_xp.model.syntax import normal
+from ddsl_xp.plot.axes import Layer, Range, titled_axes
+from ddsl_xp.plot.slices import POINTS, Slice
 from ddsl_xp.results import queries
-from ddsl_xp.results.devices import on_own_device
+from ddsl_xp.results.calls import on_own_device
 from ddsl_xp.results.solution import Solution
 from ddsl_xp.solvers.egm import Egm
-
-_POINTS = 1500
-
-
-def _slice(period: Period, stage: Stage, states: dict[str, Any]) -> tuple[str, np.ndarray, dict[str, np.ndarray]]:
-    """The state along the picture with its points, and the values that each other state may take."""
-    if period.scope.size:
-        raise ValueError("a picture shows one parameter set; solve without `batch`")
-    axes = period.plan.layout({n: v for n, v in stage.states.items() if n not in states}).coordinates(period.scope)
-    axes.update({name: np.atleast_1d(to_host(x)) for name, x in states.items()})
-    continuous = [name for name, v in stage.states.items() if not isinstance(v.space, FiniteSet)]
-    along = next((name for name in (*continuous, *reversed(axes)) if axes[name].size > 1), None)
-    if along is None:
-        raise ValueError("leave one state free, or give it several points")
-    x = axes.pop(along)
-    if along in continuous and along not in states:
-        x = np.linspace(x[0], x[x.size // 2] if x[x.size // 2] < x.mean() else x[-1], _POINTS)
-    return along, x, axes
-
-
-def _middle(axes: dict[str, np.ndarray]) -> tuple[dict[str, float], str]:
-    held = {name: float(x[x.size // 2]) for name, x in axes.items()}
-    return held, "".join(f", {name} = {x:.3g}" for name, x in held.items())
 
 
 def _broken(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -49,63 +27,170 @@ def _broken(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.insert(x.astype(float), jumps, np.nan), np.insert(y, jumps, np.nan)
 
 
+def _draw(layer: Layer, cut: Slice, curves: Mapping[str, np.ndarray]) -> None:
+    for i, (which, y) in enumerate(curves.items()):
+        y, style = np.where(np.isfinite(y), y, np.nan), layer.style(i, len(curves))
+        if cut.is_continuous:
+            (line,) = layer.ax.plot(*(_broken(cut.x, y) if cut.x.size > 100 else (cut.x, y)), **style)
+        else:
+            marker = "o" if style["linestyle"] == "-" else "x"
+            (line,) = layer.ax.plot(cut.x, y, marker, ms=4, color=style["color"])
+        layer.artists.append((line, which))
+    cut.mark(layer.ax.xaxis, cut.along, cut.x)
+
+
+def _curves(cut: Slice, function: Callable[[dict[str, Any]], Array]) -> dict[str, np.ndarray]:
+    """One for each of a few values of a second state."""
+    name, values = cut.second()
+    if name is None:
+        return {"": to_host(function(cut.held()))}
+    return {f"{name} = {cut.shown(name, x)}": to_host(function({**cut.held(), name: x})) for x in values}
+
+
 @on_own_device
-def policy(solution: Solution, stage: str, name: str, t: int = 0, *, ax: Any = None, **states: Any) -> Any:
-    """A policy along one state, with a line for a few values of another. `states` fix the rest, or give points."""
-    period, found = solution.periods.stage(stage, t)
+def policy(
+    solution: Solution,
+    stage: str,
+    name: str,
+    t: int = 0,
+    *,
+    ax: Any = None,
+    label: str | None = None,
+    xlim: Range | None = None,
+    **states: Any,
+) -> Any:
+    """Draw a policy along one state, with a line for each of a few values of another.
+
+    Args:
+        solution: A solved model.
+        stage: The stage's key.
+        name: A control or a poststate.
+        t: The period, counted from 0. An infinite horizon takes any.
+        ax: The Matplotlib axes on which to draw. A new figure is made unless they are given.
+        label: The name of this call's lines in the legend.
+        xlim: The range along the picture, as (low, high).
+        **states: Values at which to hold some states, or points at which to draw them.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> solution = dx.solve(dx.load("buffer_stock"))
+        >>> ax = dx.plot.policy(solution, "household", "c", label="base", xlim=(0, 4))
+    """
     solution.policy(stage, name, t)
-    along, x, axes = _slice(period, found, states)
-    varied = next((each for each in reversed(axes) if axes[each].size > 1), None)
-    values = axes.pop(varied) if varied else np.zeros(1)
-    held, note = _middle(axes)
-    ax = titled_axes(ax, f"{stage}, t = {t}{note}", along, name)
-    for value in (
-        values if varied in states else values[np.unique(np.linspace(0, values.size - 1, 4).round().astype(int))]
-    ):
-        y = to_host(
-            queries.policy(period, found, name, {along: x, **held, **({varied: value} if varied else {})}, False)
-        )
-        ax.plot(
-            *(_broken(x, y) if x.size > 100 else (x, y)), "-" if x.size > 100 else "o", label=f"{varied} = {value:.3g}"
-        )
-    if varied:
-        ax.legend(frameon=False)
-    return ax
+    cut, name = Slice(solution, stage, t, states, xlim), normal(name)
+    curves = _curves(cut, lambda at: queries.policy(cut.period, cut.stage, name, at, False))
+    _draw(layer := Layer(ax, cut.title(), cut.along, name, label), cut, curves)
+    cut.mark(layer.ax.yaxis, name, np.concatenate([*curves.values()]))
+    return layer.finished(xlim)
 
 
 @on_own_device
-def choices(solution: Solution, stage: str, name: str, t: int = 0, *, ax: Any = None, **states: Any) -> Any:
-    """The regions in which each option of a discrete choice is best, over two states."""
-    period, found = solution.periods.stage(stage, t)
-    queries.discrete_choice(period, found, name)
-    along, x, axes = _slice(period, found, states)
-    across = next((each for each in axes if axes[each].size > 1), None)
-    y = (
-        axes.pop(across)
-        if across
-        else np.array(sorted(t for t, p in solution.periods.kept.items() if p.phase is period.phase))
-    )
-    held, note = _middle(axes)
-    if across:
-        taken = to_host(queries.policy(period, found, name, {along: x, across: y[:, None], **held}, False))
-    else:
-        taken = np.stack(
-            [to_host(queries.policy(solution.periods.at(each), found, name, {along: x, **held}, False)) for each in y]
-        )
-    options = np.arange(len(found.branches)) if name == found.branch_control else np.unique(taken[np.isfinite(taken)])
-    labels = list(found.branches) if name == found.branch_control else [f"{each:.3g}" for each in options]
-    ax = titled_axes(ax, f"{name} at {stage}" + f", t = {t}" * bool(across) + note, along, across or "t")
-    colours = optional("matplotlib", "plot").colormaps["viridis"].resampled(max(len(labels), 2))
-    shown = np.where(np.isfinite(taken), np.searchsorted(options, taken), np.nan)
-    mesh = ax.pcolormesh(x, y, shown, cmap=colours, vmin=-0.5, vmax=colours.N - 0.5, shading="nearest")
-    ticks = range(0, len(labels), len(labels) // 12 + 1)
-    ax.figure.colorbar(mesh, ax=ax, ticks=list(ticks)).set_ticklabels([labels[i] for i in ticks])
-    return ax
+def value(
+    solution: Solution,
+    stage: str,
+    t: int = 0,
+    *,
+    quantity: str = VALUE,
+    ax: Any = None,
+    label: str | None = None,
+    xlim: Range | None = None,
+    **states: Any,
+) -> Any:
+    """Draw the value at a stage's decision along one state.
+
+    Args:
+        solution: A solved model.
+        stage: The stage's key.
+        t: The period, counted from 0. An infinite horizon takes any.
+        quantity: Another recursive quantity, to draw in place of the value.
+        ax: The Matplotlib axes on which to draw. A new figure is made unless they are given.
+        label: The name of this call's lines in the legend.
+        xlim: The range along the picture, as (low, high).
+        **states: Values at which to hold some states, or points at which to draw them.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> solution = dx.solve(dx.load("buffer_stock"))
+        >>> ax = dx.plot.value(solution, "household")
+    """
+    solution.value(stage, t=t, quantity=quantity)
+    cut = Slice(solution, stage, t, states, xlim)
+    curves = _curves(cut, lambda at: queries.value(cut.period, cut.stage, "decision", "", at, False, quantity))
+    _draw(layer := Layer(ax, cut.title(), cut.along, quantity, label), cut, curves)
+    # A value that falls to minus infinity would flatten all the rest.
+    heights = np.concatenate([y for line in layer.ax.lines if np.ndim(y := line.get_ydata())])
+    least, low, high = np.nanpercentile(heights, [0, 5, 100])
+    if low - least > high - low > 0:
+        layer.ax.set_ylim(low - (high - low) / 4, high + (high - low) / 20)
+    return layer.finished(xlim)
+
+
+@on_own_device
+def probabilities(
+    solution: Solution,
+    stage: str,
+    name: str,
+    t: int = 0,
+    *,
+    ax: Any = None,
+    label: str | None = None,
+    xlim: Range | None = None,
+    **states: Any,
+) -> Any:
+    """Draw the probability of each option of a discrete choice along one state.
+
+    Args:
+        solution: A solved model.
+        stage: The stage's key.
+        name: The discrete control.
+        t: The period, counted from 0. An infinite horizon takes any.
+        ax: The Matplotlib axes on which to draw. A new figure is made unless they are given.
+        label: The name of this call's lines in the legend.
+        xlim: The range along the picture, as (low, high).
+        **states: Values at which to hold some states, or points at which to draw them.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> solution = dx.solve(dx.load("retirement_logit").with_settings(T=5))
+        >>> ax = dx.plot.probabilities(solution, "labour_mkt_decision", "d")
+    """
+    cut, name = Slice(solution, stage, t, states, xlim), normal(name)
+    queries.discrete_choice(cut.period, cut.stage, name)
+    found = to_host(queries.probabilities(cut.period, cut.stage, name, cut.held(), loud=False))
+    control = cut.stage.controls.get(name)
+    options = cut.period.scope.host_set(control.set_key) if control else range(found.shape[-1])
+    curves = {
+        cut.shown(name, x) if cut.labels(name) else f"{name} = {x:.3g}": found[:, i] for i, x in enumerate(options)
+    }
+    _draw(layer := Layer(ax, cut.title(), cut.along, "probability", label), cut, curves)
+    layer.ax.set_ylim(-0.03, 1.03)
+    return layer.finished(xlim)
 
 
 @on_own_device
 def envelope(solution: Solution, stage: str, t: int = 0, *, ax: Any = None, **states: Any) -> Any:
-    """The EGM points of one row of a table, and the policy that the upper envelope keeps of them."""
+    """Draw the points that EGM gives at one discrete state, and the policy that the upper envelope keeps of them.
+
+    Args:
+        solution: A solved model.
+        stage: The stage's key.
+        t: The period, counted from 0. An infinite horizon takes any.
+        ax: The Matplotlib axes on which to draw. A new figure is made unless they are given.
+        **states: Values at which to hold the states that the choice leaves alone.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> solution = dx.solve(dx.load("retirement_logit").with_settings(T=5))
+        >>> ax = dx.plot.envelope(solution, "work_cons")
+    """
     period, found = solution.periods.stage(stage, t)
     node = next((each for each in period.plan.solvers[found.key] if isinstance(each, Egm)), None)
     if node is None or period.scope.size:
@@ -113,7 +198,11 @@ def envelope(solution: Solution, stage: str, t: int = 0, *, ax: Any = None, **st
             f"this needs a stage that EGM solves, without a batch; `{stage}`: {solution.methods[found.key]}"
         )
     scope, backend, table = period.scope, period.scope.backend, period.table(node)
-    held, note = _middle({**node.layout.coordinates(scope), **{name: np.atleast_1d(x) for name, x in states.items()}})
+    axes = {**node.layout.coordinates(scope), **{name: np.atleast_1d(x) for name, x in states.items()}}
+    held = {name: float(x[x.size // 2]) for name, x in axes.items()}
+    note = f", t = {scope.t}" * (solution.model.horizon is not None) + "".join(
+        f", {k} = {x:.3g}" for k, x in held.items()
+    )
     points: dict[str, Any] = {axis.name: backend.asarray(held[axis.variable.name]) for axis in node.layout.axes}
     points.update({a.name: position(scope, a.variable, {}, points[a.name], 1e-6) for a in node.layout.axes if a.set})
     row = node.layout.corners(scope, points)[0].row
@@ -123,9 +212,9 @@ def envelope(solution: Solution, stage: str, t: int = 0, *, ax: Any = None, **st
     shown, folds = resources - savings < table.rows.cap / 2, resources[:-1][np.diff(resources) < 0]
     if folds.size:
         shown &= resources <= folds.max() + 0.3 * (folds.max() - savings[0])
-    ax = titled_axes(ax, f"{stage}, t = {t}{note}", "resources", "spending")
+    ax = titled_axes(ax, stage + note, "resources", "spending")
     ax.plot(resources[shown], (resources - savings)[shown], ".", ms=3, color="tab:orange", label="EGM points")
-    x = np.linspace(savings[0], resources[shown].max() if shown.any() else savings[-1], 4 * _POINTS)
+    x = np.linspace(savings[0], resources[shown].max() if shown.any() else savings[-1], 4 * POINTS)
     with backend.quiet():
         ax.plot(
             *_broken(x, to_host(table.policy(row, backend.asarray(x))[3])), lw=1, color="black", label="upper envelope"

@@ -8,12 +8,27 @@ import numpy as np
 
 from ddsl_xp.model.model import Model
 from ddsl_xp.plot.axes import titled_axes
+from ddsl_xp.results.calls import require_model
 
 
 def stages(model: Model, phase: int = 0, *, ax: Any = None) -> Any:
-    """The stages of a period, and where each branch leads. `phase` counts the entries of `periods`."""
+    """Draw the stages of a period, and where each branch leads.
+
+    Args:
+        model: A model, as `load` gives.
+        phase: Which entry of `periods` to draw, counted from 0.
+        ax: The Matplotlib axes on which to draw. A new figure is made unless they are given.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = dx.plot.stages(dx.load("housing_renting"))
+    """
+    require_model(model, "stages")
     own, end = model.structure.phases[phase], "next period"
     edges = [(key, end if link.next_period else link.stage or "end", label) for (key, label), link in own.links.items()]
+    labels = {edge[:2]: ", ".join(label for *other, label in edges if tuple(other) == edge[:2]) for edge in edges}
     column = dict.fromkeys(own.stages, 0)
     for source, target, _ in sorted(edges, key=lambda edge: own.stages.index(edge[0])):
         column[target] = max(column.get(target, 0), column[source] + 1)
@@ -34,15 +49,17 @@ def stages(model: Model, phase: int = 0, *, ax: Any = None) -> Any:
         )
         for key, xy in place.items()
     }
-    for source, target, label in edges:
+    for (source, target), label in labels.items():
         arrow = {"arrowstyle": "->", "patchA": boxes[source].get_bbox_patch(), "patchB": boxes[target].get_bbox_patch()}
         ax.annotate("", place[target], place[source], arrowprops=arrow, zorder=5)
         ax.text(
             *np.mean([place[source], place[target]], axis=0),
             label,
             size=9,
-            ha="right",
+            ha="center",
             va="bottom",
+            zorder=6,
+            bbox={"fc": "white", "ec": "none", "pad": 1, "alpha": 0.8},
             style="italic",
             parse_math=False,
         )

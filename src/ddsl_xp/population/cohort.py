@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ddsl_xp.backends import adopt, joint_shape
-from ddsl_xp.errors import ModelError
+from ddsl_xp.errors import ModelError, warn
 from ddsl_xp.evaluation.points import as_points, describe
 from ddsl_xp.evaluation.scope import Points
 from ddsl_xp.induction.period import Period
@@ -43,11 +43,20 @@ def initial_entrants(
         if any(start.stage not in period.phase.stages for start in initial.entrants):
             raise ValueError("the population's stages are not in this period; pass its period as `start`")
         return initial.entrants
+    if not hasattr(initial, "keys"):
+        wanted = ", ".join(f'"{name}": ...' for name in plan.stages[period.phase.stages[0]].prestates)
+        raise TypeError(f"`initial` must be a population, or states by name as in {{{wanted}}}")
     names = set(map(normal, initial.keys()))
     key = next(
         (key for key in period.phase.stages if plan.stages[key].prestates.keys() == names), period.phase.stages[0]
     )
     stage = plan.stages[key]
+    if key not in period.phase.entries:
+        first = period.phase.stages[0]
+        warn(
+            f"these households start at `{key}`, in the middle of period {scope.t}, and skip the stages before it; "
+            f"to start at `{first}`, give {', '.join(plan.stages[first].prestates)}"
+        )
     with backend.quiet():
         points = as_points(
             scope,
@@ -80,7 +89,7 @@ def follow(period_at: Callable[[int], Period], times: range, starts: Sequence[En
         grids = entry_grids(period.following, period.onward)
         mass, born = grids.join(push.arrivals(masses)), newborn_mass(period, grids)
         if born is not None:
-            mass = replaced(xp, mass, born, xp.reshape(population.mass(), (-1, 1)))
+            mass = replaced(xp, mass, born, population.sample(None, ()).masses)
         starts = [
             _occupied(period, Entrants(key, points, part))
             for (key, points), part in zip(grids.starts(), grids.split(mass).values(), strict=True)

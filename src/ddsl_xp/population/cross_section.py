@@ -8,8 +8,8 @@ from typing import NamedTuple
 from ddsl_xp.backends import FloatArray
 from ddsl_xp.evaluation.scope import MEMBER, Points
 from ddsl_xp.induction.period import Period
+from ddsl_xp.population.outcomes import Outcome, Stages, chosen_stages, kept_by, outcome_of, outcomes_in
 from ddsl_xp.population.push_forward import PushForward, Record
-from ddsl_xp.population.variables import Stages, chosen_stages, recorded
 from ddsl_xp.solvers.base import CONSTRAINED
 
 
@@ -21,8 +21,15 @@ class Entrants(NamedTuple):
     mass: FloatArray
 
 
+class Sample(NamedTuple):
+    """Arrays of shape (members, points). A point without mass has finite values."""
+
+    values: list[FloatArray]
+    masses: FloatArray
+
+
 class CrossSection:
-    """Samples and totals have a first axis for the members of a batch, of length 1 without one.
+    """Samples have a first axis for the members of a batch, of length 1 without one.
 
     `push` is the period's push-forward from the entrants' points, if that has been made already.
     """
@@ -57,56 +64,52 @@ class CrossSection:
         """Free the push-forward, which is made again when it is next needed."""
         self._push = self._masses = None
 
-    def _by_member(self, record: Record, x: FloatArray) -> FloatArray:
-        xp, size, shape = self.backend.xp, self.period.scope.size or 1, self.masses[record.distribution].shape
-        x = self.backend.expand(self.backend.asarray(x), shape)
-        return xp.reshape(xp.moveaxis(x, len(shape) - record.points[MEMBER].ndim, 0) if size > 1 else x, (size, -1))
+    def _keeping(self, outcomes: Sequence[Outcome]) -> tuple[PushForward, list[FloatArray]]:
+        """A push-forward whose records hold all that the outcomes need, and its masses."""
+        if not (kept := kept_by(outcomes)):
+            return self.push, self.masses
+        with self.backend.quiet(), self.backend.gradients(self.tracking):
+            push = PushForward(self.period, [each[:2] for each in self.entrants], kept=kept)
+            return push, push.run([each.mass for each in self.entrants])
 
-    def _joined(self, found: Sequence[tuple[Record, FloatArray]]) -> tuple[FloatArray, FloatArray]:
-        """Values and masses, of shape (members, points). A point without mass has the value 0."""
-        xp = self.backend.xp
+    def _joined(
+        self, found: Sequence[tuple[Record, Sequence[FloatArray]]], masses: Sequence[FloatArray], count: int
+    ) -> Sample:
+        backend, xp, size = self.backend, self.backend.xp, self.period.scope.size or 1
         if not found:
-            nobody = self.backend.full((self.period.scope.size or 1, 1), 0.0)
-            return nobody, nobody
-        values = xp.concat([self._by_member(record, x) for record, x in found], axis=1)
-        masses = xp.concat([self._by_member(record, self.masses[record.distribution]) for record, _ in found], axis=1)
-        return xp.where(xp.isfinite(values) | (masses > 0), values, 0.0), masses
+            nobody = backend.full((size, 1), 0.0)
+            return Sample([nobody] * count, nobody)
 
-    def sample(self, stages: Stages, name: str) -> tuple[FloatArray, FloatArray]:
-        """A variable's values among those who pass through the stages, and the mass at each."""
-        scope, records = self.period.scope, self.push.records
-        chosen = chosen_stages(self.period, stages, name)
-        return self._joined([x for stage in chosen for x in recorded(scope, stage, name, records)])
+        def by_member(record: Record, x: FloatArray) -> FloatArray:
+            shape = masses[record.distribution].shape
+            x = backend.expand(backend.asarray(x), shape)
+            return xp.reshape(xp.moveaxis(x, len(shape) - record.points[MEMBER].ndim, 0) if size > 1 else x, (size, -1))
 
-    def shares(self, stages: Stages, name: str, ordered: bool = False) -> tuple[FloatArray, FloatArray]:
-        """The same with masses that sum to 1, and if `ordered`, with rising values."""
-        xp, (values, masses) = self.backend.xp, self.sample(stages, name)
-        if ordered:
-            order = xp.argsort(values, axis=1)
-            values, masses = xp.take_along_axis(values, order, axis=1), xp.take_along_axis(masses, order, axis=1)
+        rows = [[by_member(record, x) for x in (*values, masses[record.distribution])] for record, values in found]
+        *values, mass = (xp.concat(each, axis=1) for each in zip(*rows, strict=True))
+        return Sample([xp.where(xp.isfinite(x) | (mass > 0), x, 0.0) for x in values], mass)
+
+    def sample(self, stages: Stages, texts: Sequence[str]) -> Sample:
+        """Expressions among those who pass through the stages; with neither, all who are alive."""
+        if stages is None and not texts:
+            alive = [(Record(each.stage, "", each.points, i), ()) for i, each in enumerate(self.entrants)]
+            return self._joined(alive, self.masses, 0)
+        outcomes = outcomes_in(self.period, stages, texts)
+        push, masses = self._keeping(outcomes)
         with self.backend.quiet():
-            return values, masses / xp.sum(masses, axis=1, keepdims=True)
+            found = [pair for outcome in outcomes for pair in outcome.at_records(self.period, push.records)]
+        return self._joined(found, masses, len(texts))
 
-    def total(self, stages: Stages, name: str) -> FloatArray:
-        values, masses = self.sample(stages, name)
-        return self.backend.xp.sum(values * masses, axis=1)
-
-    def mass(self, stages: Stages = None) -> FloatArray:
-        """Of those who pass through the stages; with none, of all who are alive."""
-        if stages is None:
-            found = [Record(each.stage, "", each.points, i) for i, each in enumerate(self.entrants)]
-        else:
-            keys = [each.key for each in chosen_stages(self.period, stages, None)]
-            found = [record for record in self.push.records if record.perch == "arrival" and record.stage in keys]
-        one = self.backend.asarray(1.0)
-        return self.backend.xp.sum(self._joined([(record, one) for record in found])[1], axis=1)
-
-    def share_constrained(self, stages: Stages) -> FloatArray:
-        backend, xp = self.backend, self.backend.xp
-        keys = None if stages is None else [each.key for each in chosen_stages(self.period, stages, None)]
-        found = [r for r in self.push.records if CONSTRAINED in r.points and (keys is None or r.stage in keys)]
-        if not found:
-            raise KeyError("households face no borrowing limit there")
-        bound, masses = self._joined([(record, backend.as_real(record.points[CONSTRAINED])) for record in found])
-        with backend.quiet():
-            return xp.sum(bound * masses, axis=1) / xp.sum(masses, axis=1)
+    def constrained(self, stages: Stages, texts: Sequence[str]) -> Sample | None:
+        """The same, after 1 or 0 for being at a borrowing limit. None if households face no limit there."""
+        keys = {record.stage for record in self.push.records if CONSTRAINED in record.points}
+        keys &= keys if stages is None else {each.key for each in chosen_stages(self.period, stages)}
+        outcomes = [outcome_of(self.period.plan.stages[key], tuple(texts), True) for key in sorted(keys)]
+        push, masses = self._keeping(outcomes)
+        found = [
+            (record, [self.backend.as_real(record.points[CONSTRAINED]), *values])
+            for outcome in outcomes
+            for record, values in outcome.at_records(self.period, push.records)
+            if CONSTRAINED in record.points
+        ]
+        return self._joined(found, masses, 1 + len(texts)) if found else None

@@ -65,7 +65,7 @@ def newborn_mass(period: Period, grids: Grids) -> FloatArray | None:
 class PeriodLaw:
     """The law of motion of a period, or of one of its stages. Its arrays have shape (members, nodes)."""
 
-    def __init__(self, period: Period, stage: str | None = None) -> None:
+    def __init__(self, period: Period, stage: str | None = None, kept: Mapping[str, set[str]] | None = None) -> None:
         plan, self.backend = period.plan, period.scope.backend
         if stage is None:
             if period.following.phase is None:
@@ -75,7 +75,7 @@ class PeriodLaw:
             branches = plan.stages[stage].branches
             self.sources = Grids(period.scope, {stage: plan.layout(plan.stages[stage].prestates)})
             self.targets = Grids(period.scope, {label: plan.layout(x.poststates) for label, x in branches.items()})
-        self.push = PushForward(period, self.sources.starts(), stage)
+        self.push = PushForward(period, self.sources.starts(), stage, kept=kept)
         self._born = newborn_mass(period, self.targets) if stage is None else None
 
     def forward(self, mass: FloatArray) -> FloatArray:

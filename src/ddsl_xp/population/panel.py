@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 import zlib
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ddsl_xp.backends import BoolArray, FloatArray, IndexArray, joint_shape
+from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray, joint_shape
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.grids import TensorGrid
 from ddsl_xp.evaluation.points import describe
-from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.size import require_room
 from ddsl_xp.induction.solved import SolvedPeriods
@@ -21,8 +22,9 @@ from ddsl_xp.model.structure import Stage
 from ddsl_xp.population.cohort import initial_entrants
 from ddsl_xp.population.cross_section import CrossSection, Entrants
 from ddsl_xp.population.demography import newborn_stage, newborns, survival
+from ddsl_xp.population.outcomes import Stages, outcomes_in
+from ddsl_xp.population.permanent import weighted_by
 from ddsl_xp.population.push_forward import Record
-from ddsl_xp.population.variables import Stages, chosen_stages, recorded
 from ddsl_xp.solvers.base import FEASIBLE, Decision
 
 Group: TypeAlias = tuple[str, Points, IndexArray]
@@ -108,6 +110,9 @@ class SimulatedPeriod:
             ]
         return self._merged(parts)
 
+    def kept(self, stage: Stage) -> list[str]:
+        return [v.symbol.name for shock in (*stage.arrival_shocks, *stage.decision_shocks) for v in shock.variables]
+
     def wait(self, stage: str, points: Points, flow: IndexArray) -> None:
         self._waiting.append((stage, points, flow))
 
@@ -155,23 +160,44 @@ class SimulatedPeriod:
             first += mass.shape[1]
         return [part for part in parts if part[2].shape[0]]
 
-    def column(self, stages: Stages, name: str) -> FloatArray:
-        """A variable for every member and agent, flat. It is NaN for those who are not at the stages."""
-        period, backend = self.period, self.backend
-        column = backend.full(((period.scope.size or 1) * self._agents,), math.nan)
-        assert period.phase is not None
-        if stages is not None:
-            keys = [stages] if isinstance(stages, str) else stages
-            stages = [key for key in keys if key in period.phase.stages or key not in period.plan.stages]
-        for stage in chosen_stages(period, stages, name) if stages != [] else ():
-            for record, x in recorded(period.scope, stage, name, self.records):
-                flow = self.households[record.distribution]
-                column = backend.put(column, flow, backend.flat(backend.asarray(x), flow.shape))
+    def column(self, stages: Stages, text: str) -> FloatArray:
+        """An expression for every member and agent, flat. It is NaN for those who are not at the stages."""
+        backend, scope, xp = self.backend, self.period.scope, self.backend.xp
+        count = (scope.size or 1) * self._agents
+        column = backend.full((count,), math.nan)
+        for outcome in outcomes_in(self.period, stages, [text]):
+            records = [record for record in self.records if record.stage == outcome.stage.key]
+            needed = {name: self._gathered(records, name, count) for name in outcome.needed}
+            present = reduce(
+                xp.logical_and, (known for _, known in needed.values()), self._gathered(records, None, count)[1]
+            )
+            if (flow := backend.positions(present)).shape[0]:
+                points = {name: backend.gather(x, flow) for name, (x, _) in needed.items()}
+                points.update({MEMBER: flow // self._agents} if scope.size else {})
+                with backend.quiet(), backend.gradients(False):
+                    column = backend.put(column, flow, backend.flat(outcome.at(self.period, points)[0], flow.shape))
         return column
+
+    def _gathered(self, records: Sequence[Record], name: str | None, count: int) -> tuple[Array, BoolArray]:
+        """A variable by household, and who has it. With no name, who is at the stage."""
+        backend, values, present = self.backend, None, self.backend.full((count,), 0.0)
+        for record in (x for x in records if (name in x.points if name else x.perch == "arrival")):
+            flow = self.households[record.distribution]
+            present = backend.put(present, flow, backend.full(tuple(flow.shape), 1.0))
+            if name is not None:
+                own = backend.flat(record.points[name], flow.shape)
+                values = backend.flat(backend.xp.zeros_like(own[:1]), (count,)) * 1 if values is None else values
+                values = backend.put(values, flow, own)
+        return present if values is None else values, present > 0
 
 
 def simulate_periods(
-    solved: SolvedPeriods, times: range, initial: Mapping[str, Any] | CrossSection, agents: int, seed: int
+    solved: SolvedPeriods,
+    times: range,
+    initial: Mapping[str, Any] | CrossSection,
+    agents: int,
+    seed: int,
+    permanent: str | None,
 ) -> list[SimulatedPeriod]:
     first, simulated = solved.at(times[0]), []
     backend = first.scope.backend
@@ -185,7 +211,7 @@ def simulate_periods(
         is_sample = is_sample and not isinstance(initial, CrossSection)
         groups = SimulatedPeriod(first, times[0] + 2**31, agents, seed).sample(entrants, is_sample)
         for t in times:
-            households = SimulatedPeriod(solved.at(t), t, agents, seed)
+            households = SimulatedPeriod(weighted_by(solved.at(t), permanent), t, agents, seed)
             households.cross(groups)
             groups = households.arrivals()
             simulated.append(households)

@@ -89,7 +89,7 @@ class PushForward:
     With `only`, households stop at the end of that stage, on its branches' grids; otherwise at the next period's
     entries, with the numbers of `onto` and the `layouts` if they are given.
     `reach` is that of `TensorGrid.corners`: it makes masses
-    negative, and serves derivatives alone.
+    negative, and serves derivatives alone. `kept` gives, by stage, the variables that its later records must hold too.
     """
 
     def __init__(
@@ -100,7 +100,9 @@ class PushForward:
         onto: Scope | None = None,
         reach: float = 0.0,
         layouts: Mapping[str, TensorGrid] | None = None,
+        kept: Mapping[str, set[str]] | None = None,
     ) -> None:
+        self._kept = kept or {}
         self._layouts, self._waiting = layouts, dict[str, list[tuple[Points, Flow]]]()
         self._onto, self._reach = onto or period.onward, reach
         self.period, self.backend, self._only = period, period.scope.backend, only
@@ -119,6 +121,9 @@ class PushForward:
             for stage in period.phase.stages if period.phase else ():
                 if stage in self._waiting:
                     period.entry(stage).forward(period, *self._gathered(stage), self)
+
+    def kept(self, stage: Stage) -> set[str]:
+        return self._kept.get(stage.key, set())
 
     def wait(self, stage: str, points: Points, flow: Flow) -> None:
         self._waiting.setdefault(stage, []).append((points, flow))

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 from typing_extensions import override
 
@@ -14,33 +14,54 @@ from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.krylov import Linear
 from ddsl_xp.kernels.linear_maps import Reweighting, sparse_map
 from ddsl_xp.population.law import entry_grids, newborn_mass
+from ddsl_xp.population.outcomes import Stages, kept_by, outcomes_in
 from ddsl_xp.population.push_forward import Lottery, Merger, PushForward, Step
-from ddsl_xp.population.variables import Stages, chosen_stages, recorded
 from ddsl_xp.solvers.base import Decision
 
-Output: TypeAlias = tuple[Stages, str]
 NUDGE = 1e-7
 
 
-def outcomes(push: PushForward, output: Output) -> dict[int, FloatArray]:
+class Total(NamedTuple):
+    """The sum of an expression over those who pass through the stages."""
+
+    stages: Stages
+    text: str
+
+
+def kept_for(period: Period, totals: Iterable[Total]) -> dict[str, set[str]]:
+    return kept_by(outcome for stages, text in totals for outcome in outcomes_in(period, stages, [text]))
+
+
+def outcomes(push: PushForward, total: Total) -> dict[int, FloatArray]:
     """What a total sums, by the distribution at whose points it stands."""
     found: dict[int, FloatArray] = {}
-    for stage in chosen_stages(push.period, *output):
-        for record, x in recorded(push.period.scope, stage, output[1], push.records):
-            x = push.backend.finite_or_zero(push.backend.asarray(x))
+    for outcome in outcomes_in(push.period, total.stages, [total.text]):
+        for record, (x,) in outcome.at_records(push.period, push.records):
+            x = push.backend.finite_or_zero(x)
             found[record.distribution] = found[record.distribution] + x if record.distribution in found else x
     return found
+
+
+def summed(push: PushForward, masses: Sequence[FloatArray], totals: Sequence[Total]) -> FloatArray:
+    """One entry for each total."""
+    xp, zero = push.backend.xp, push.backend.asarray(0.0)
+    return xp.stack([sum((xp.sum(x * masses[k]) for k, x in outcomes(push, each).items()), zero) for each in totals])
 
 
 class _Probe(PushForward):
     """Notes each decision on the way. Given another probe's, it nudges the one at `place` instead."""
 
     def __init__(
-        self, period: Period, starts: Sequence[tuple[str, Points]], place: int = -1, by: FloatArray | None = None
+        self,
+        period: Period,
+        starts: Sequence[tuple[str, Points]],
+        kept: Mapping[str, set[str]],
+        place: int = -1,
+        by: FloatArray | None = None,
     ) -> None:
         self.decisions: list[Decision] = []
         self._place, self._by, self._count = place, by, 0
-        super().__init__(period, starts)
+        super().__init__(period, starts, kept=kept)
 
     @override
     def nudge(self, decision: Callable[[], Decision]) -> FloatArray | None:
@@ -57,10 +78,10 @@ class Response:
     at once, its effect on each later weight and outcome.
     """
 
-    def __init__(self, period: Period, mass: FloatArray, outputs: Sequence[Output]) -> None:
+    def __init__(self, period: Period, mass: FloatArray, outputs: Sequence[Total]) -> None:
         self.backend = backend = period.scope.backend
-        self._grids = entry_grids(period)
-        self._born, self._push = newborn_mass(period, self._grids), _Probe(period, self._grids.starts())
+        self._grids, kept = entry_grids(period), kept_for(period, outputs)
+        self._born, self._push = newborn_mass(period, self._grids), _Probe(period, self._grids.starts(), kept)
         self.decisions = [x.change.held(x.size.shape) for x in self._push.decisions]
         masses = self._push.run(list(self._grids.split(mass).values()))
         levels = [outcomes(self._push, output) for output in outputs]
@@ -70,7 +91,7 @@ class Response:
         self._effects: list[FloatArray] = []
         """For each decision, its direct effect on each total, of shape (outputs, points)."""
         for i, (_, size) in enumerate(self._push.decisions):
-            nudged = _Probe(period, self._grids.starts(), i, NUDGE * size)
+            nudged = _Probe(period, self._grids.starts(), kept, i, NUDGE * size)
             per_unit = backend.finite_or_zero(1 / (NUDGE * size))
             for moves, (source, step), (_, other) in zip(self._moves, self._push.steps, nudged.steps, strict=True):
                 if (move := self._move(step, other, masses[source], per_unit)) is not None:

@@ -7,10 +7,10 @@ import math
 from ddsl_xp.backends import Backend, FloatArray
 
 
-def variance(backend: Backend, values: FloatArray, shares: FloatArray) -> FloatArray:
+def covariance(backend: Backend, first: FloatArray, second: FloatArray, shares: FloatArray) -> FloatArray:
     xp = backend.xp
-    mean = xp.sum(values * shares, axis=1, keepdims=True)
-    return xp.sum((values - mean) ** 2 * shares, axis=1)
+    first, second = (x - xp.sum(x * shares, axis=1, keepdims=True) for x in (first, second))
+    return xp.sum(first * second * shares, axis=1)
 
 
 def quantiles(backend: Backend, values: FloatArray, shares: FloatArray, q: FloatArray) -> FloatArray:

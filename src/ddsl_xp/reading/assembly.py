@@ -38,7 +38,8 @@ def assemble(sources: Sources) -> tuple[Structure, Recipe]:
                     raise
                 texts[name], recipe.entries[name] = error, number(0.0, node.where)
     recipe.settings = set(sources.merged["settings"])
-    context = Context(recipe.entries, read_functions({k: opened(x) for k, x in sources.merged["functions"].items()}))
+    functions = {name: opened(node) for name, node in sources.merged["functions"].items()}
+    context = Context(recipe.entries, read_functions(functions))
     drafts = _drafts(sources, recipe)
 
     stages, grids = {}, {}
@@ -70,9 +71,16 @@ def assemble(sources: Sources) -> tuple[Structure, Recipe]:
     name = sources.get("name").word("`name`") or _default_name(sources.where.file)
     demography = _demography(sources.get("population"), stages, phases, context, recipe)
     description = sources.get("description").text("`description`").strip()
-    structure = Structure(name, sources.where, stages, phases, terminal, demography, description)
+    structure = Structure(
+        name, sources.where, stages, phases, terminal, demography, description, _function_texts(readers, functions)
+    )
     _drop_texts(structure, recipe, texts)
     return structure, recipe
+
+
+def _function_texts(readers: Mapping[str, StageReader], own: Mapping[str, Node]) -> dict[str, str]:
+    of_stages = {name: node for reader in readers.values() for name, node in reader.functions().items()}
+    return {name: node.text("a function").strip() for name, node in {**of_stages, **own}.items()}
 
 
 def _default_name(path: str) -> str:

@@ -44,6 +44,8 @@ class NamedColumns:
 
     def cells(self, name: str, where: Where) -> list[Row]:
         """A column, as rows of one cell."""
+        alike = [each for each in self.names if each.casefold() == name.casefold()]
+        name = alike[0] if len(alike) == 1 else name
         if name not in self.names:
             raise ModelError(f"{self.path} has no column `{name}`{suggestion(name, filter(None, self.names))}", where)
         if self.names.count(name) > 1:

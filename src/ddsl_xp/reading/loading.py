@@ -30,12 +30,33 @@ LIBRARY = _PACKAGE / "stages" if (_PACKAGE / "stages").is_dir() else _PACKAGE.pa
 
 
 def bundled_models() -> list[str]:
-    """The names of the models that ship with the library."""
+    """The models that ship with the library.
+
+    Returns:
+        Their names, each of which `load` takes.
+
+    Example:
+        >>> "life_cycle" in dx.bundled_models()
+        True
+    """
     return sorted(path.parent.name for path in LIBRARY.glob("models/*/model.yaml"))
 
 
 def load(source: str | os.PathLike | Mapping[str, Any]) -> Model:
-    """The model of this bundled name, in this folder, or in this model.yaml; or of a mapping with that file's keys."""
+    """Read a model.
+
+    Args:
+        source: A bundled model's name, a folder, a model.yaml, or a mapping with that file's keys.
+
+    Returns:
+        The model. A fault in it raises `ModelError`, with its file and line.
+
+    Example:
+        >>> dx.load("buffer_stock").stages
+        ('household',)
+        >>> dx.load({"base": "buffer_stock", "horizon": 30}).horizon
+        30
+    """
     if isinstance(source, Mapping):
         return loads(yaml.safe_dump(_plain(source), sort_keys=False, allow_unicode=True))
     if isinstance(source, str) and "\n" in source:
@@ -52,7 +73,18 @@ def load(source: str | os.PathLike | Mapping[str, Any]) -> Model:
 
 
 def loads(text: str) -> Model:
-    """The model whose model.yaml is this text. Its paths start from the current folder."""
+    """Read a model from text.
+
+    Args:
+        text: What a model.yaml would hold. Its paths start from the current folder.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> dx.loads("{base: buffer_stock, calibration: {beta: 0.9}}").parameters["beta"]
+        0.9
+    """
     reader, path = Reader(Files(LIBRARY.as_posix())), (Path.cwd() / TEXT).as_posix()
     reader.files.contents[path] = textwrap.dedent(text).encode()
     return _opened(reader, path)

@@ -30,6 +30,7 @@ from ddsl_xp.reading.grammar import statements
 from ddsl_xp.reading.quantities import Mentions, mentions, read_quantities
 from ddsl_xp.reading.shocks import Exogenous, weighted
 from ddsl_xp.reading.spaces import Spaces
+from ddsl_xp.reading.wording import wording_of
 
 _KEYS = (
     "name",
@@ -76,7 +77,7 @@ class StageReader:
         self.parameters = self._listed("parameters") | self._listed("settings")
         branches = self._part(self.symbols, "poststates").entries("`poststates`")
         self.spaces = Spaces(self._part(self.symbols, "spaces"), recipe, self.parameters, branches)
-        own = read_functions(self._part(self.symbols, "functions").entries("`functions`"))
+        own = read_functions(self.functions())
         constants = {name: x for name, x in CONSTANTS.items() if name not in self.parameters}
         self.context = Context(recipe.entries, {**own, **functions}, constants=constants)
         names = self._part(self.symbols, "values").entries("`values`")
@@ -87,6 +88,9 @@ class StageReader:
 
     def _part(self, entries: Mapping[str, Node], key: str) -> Node:
         return entries.get(key, Node("", self.where))
+
+    def functions(self) -> dict[str, Node]:
+        return self._part(self.symbols, "functions").entries("`functions`")
 
     def _variables(self, node: Node, tag: str, known: Known) -> dict[str, Variable]:
         entries = node.entries("a group of variables")
@@ -266,7 +270,8 @@ class StageReader:
                     f"the shock `{shock.name}` is used, but no `E_{{{shock.name}}}` says when it is drawn", shock.where
                 )
         declared = self._declared(stage, (arrival_mover, arriving), (mover, deciding))
-        return replace(stage, declared=(*declared, *declared_derivatives(self.context)))
+        wording = wording_of(stage, self.symbols, self.equations, {**early, **late}, arriving, deciding)
+        return replace(stage, declared=(*declared, *declared_derivatives(self.context)), wording=wording)
 
     def _arrival(
         self,

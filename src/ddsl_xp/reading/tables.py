@@ -20,6 +20,8 @@ def as_array(path: str, rows: list[Row]) -> np.ndarray:
     count, indexed = _headings(path, rows)
     headings, rows = rows[:count], rows[count:]
     labelled = indexed or all(len(cells) > 1 and number(cells[0]) is None for _, cells in rows)
+    if labelled and len(rows) > 1 and rows[-1].cells[0].casefold().strip(" :") in ("total", "totals", "sum", "all"):
+        warn(f"{Where(path, rows[-1].line)}: the row `{rows[-1].cells[0]}` is read as data; delete it if it is a sum")
     table: list[list[float]] = []
     for line, cells in rows:
         table.append([required_number(cell, Where(path, line)) for cell in cells[labelled:]])

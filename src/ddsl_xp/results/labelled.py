@@ -1,9 +1,9 @@
-"""Results as xarray and pandas objects, and as CSV."""
+"""Results as xarray and pandas objects."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,13 +11,12 @@ import numpy as np
 from ddsl_xp.backends import Array, to_host
 from ddsl_xp.extras import optional
 from ddsl_xp.induction.solved import SolvedPeriods
-from ddsl_xp.model.structure import FiniteSet
-from ddsl_xp.population.cross_section import CrossSection
+from ddsl_xp.model.structure import FiniteSet, Stage
+from ddsl_xp.population.mixture import Mixture
+from ddsl_xp.population.outcomes import chosen_stages, labels_of, outcome_of
 from ddsl_xp.population.panel import SimulatedPeriod
 from ddsl_xp.population.push_forward import Lottery
-from ddsl_xp.population.variables import chosen_stages
 from ddsl_xp.results import queries
-from ddsl_xp.results.atomic import replacing
 
 if TYPE_CHECKING:
     import pandas
@@ -41,7 +40,7 @@ def solution_dataset(
     dims = [*(["member"] if period.scope.size else []), *axes]
     data = {
         f"{name}[>]" if name in axes else name: queries.policy(period, found, name, mesh, False)
-        for name in queries.policy_names(found)
+        for name in found.policies()
     }
     data["V"] = queries.value(period, found, "decision", "", mesh, False)
     coords = {**axes, "t": t, **_members(batch)}
@@ -57,43 +56,54 @@ def _members(batch: Mapping[str, Any]) -> dict[str, Any]:
     return {name: ("member", x) for name, x in values.items() if x.ndim == 1}
 
 
-def population_array(population: CrossSection, stage: str) -> xarray.DataArray:
-    period, push, masses = population.period, population.push, population.masses
-    (found,) = chosen_stages(period, stage, None)
-    layout = period.plan.layout(found.prestates)
-    mass = np.zeros(layout.shape(period.scope))
-    with period.scope.backend.quiet():
-        for record in (each for each in push.records if (each.stage, each.perch) == (found.key, "arrival")):
-            mass += to_host(
-                Lottery(period.scope, layout, record.points, push.shapes[record.distribution]).forward(
-                    masses[record.distribution]
-                )
-            )
-    axes = layout.coordinates(period.scope)
-    dims = [*(["member"] if period.scope.size else []), *axes]
-    return optional("xarray", "data").DataArray(mass, {**axes, "t": population.t}, dims, name="mass")
+def population_array(mixture: Mixture, stage: str) -> xarray.DataArray:
+    parts = [(part, share) for part, share in mixture.parts if chosen_stages(part.period, stage)]
+    if not parts:
+        raise KeyError(f"there is no stage `{stage}` in this period")
+    period = parts[0][0].period
+    (found,) = chosen_stages(period, stage)
+    layout, scope = period.plan.layout(found.prestates), period.scope
+    mass = np.zeros(layout.shape(scope))
+    for part, share in parts:
+        weight = 1.0 if share is None else to_host(share).reshape(-1, *[1] * (mass.ndim - 1))
+        for record in (each for each in part.push.records if (each.stage, each.perch) == (found.key, "arrival")):
+            lottery = Lottery(scope, layout, record.points, part.push.shapes[record.distribution])
+            mass += weight * to_host(lottery.forward(part.masses[record.distribution]))
+    axes, when = layout.coordinates(scope), {"t": parts[0][0].t} if len(mixture.parts) == 1 else {}
+    dims = [*(["member"] if scope.size and not mixture.merged else []), *axes]
+    mass = mass.sum(axis=0) if mixture.merged else mass
+    return optional("xarray", "data").DataArray(mass, {**axes, **when}, dims, name="mass")
 
 
 def panel_frame(
-    simulated: Sequence[SimulatedPeriod], agents: int, panel: Callable[[tuple[str, str]], Array]
+    simulated: Sequence[SimulatedPeriod], agents: int, panel: Callable[[tuple[str, str]], Array], labels: bool
 ) -> pandas.DataFrame:
     pandas, columns = optional("pandas", "data"), {}
     used = {key for each in simulated if each.period.phase for key in each.period.phase.stages}
     for key, stage in simulated[0].period.plan.stages.items():
-        moved = [
-            name
-            for branch in stage.branches.values()
-            for name, x in branch.transition.items()
-            if not (x.is_Symbol and x.name == name)
-        ]
-        names = [*stage.states, *filter(None, [stage.branch_control]), *stage.controls]
-        names += [f"{name}[>]" if name in names else name for name in moved]
-        columns.update({f"{key}.{name}": to_host(panel((key, name))).reshape(-1) for name in names if key in used})
+        for name in _columns(stage) if key in used else ():
+            values = to_host(panel((key, name))).reshape(-1)
+            if labels and (options := labels_of(stage, name)):
+                values = pandas.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), options)
+            columns[f"{key}.{name}"] = values
     levels = {"member": range(simulated[0].period.scope.size)} if simulated[0].period.scope.size else {}
     index = pandas.MultiIndex.from_product(
         [*levels.values(), [each.t for each in simulated], range(agents)], names=[*levels, "t", "agent"]
     )
     return pandas.DataFrame(columns, index, copy=False)
+
+
+def _columns(stage: Stage) -> list[str]:
+    """The states and the controls, the poststates that differ from those, the shocks and the local definitions."""
+    moves = [pair for branch in stage.branches.values() for pair in branch.transition.items()]
+    names = [*stage.states, *filter(None, [stage.branch_control]), *stage.controls]
+    names += [f"{name}[>]" if name in names else name for name, x in moves if not (x.is_Symbol and x.name == name)]
+    for name in stage.wording.derived if stage.wording else ():
+        # A definition that holds an expectation is no outcome of one household.
+        with suppress(KeyError):
+            outcome_of(stage, (name,))
+            names.append(name)
+    return list(dict.fromkeys(names))
 
 
 def policy_frame(solved: SolvedPeriods, batch: Mapping[str, Any], t: int) -> pandas.DataFrame:
@@ -115,16 +125,3 @@ def policy_frame(solved: SolvedPeriods, batch: Mapping[str, Any], t: int) -> pan
         for s in choosing or stages
     }
     return pandas.concat(frames, names=["stage"]).reset_index("stage")
-
-
-def write_csv(frame: pandas.DataFrame, path: str | os.PathLike) -> None:
-    """Text that a spreadsheet would take for a formula is written with a leading apostrophe."""
-
-    def inert(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell
-
-    frame = frame.rename(columns=inert)
-    for name in frame.select_dtypes(exclude="number"):
-        frame[name] = frame[name].map(inert)
-    with replacing(path) as file:
-        frame.to_csv(file, index=False, encoding="utf-8")

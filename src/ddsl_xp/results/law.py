@@ -9,7 +9,7 @@ from typing_extensions import override
 
 from ddsl_xp.backends import Array, Shape, adopt
 from ddsl_xp.population.law import PeriodLaw
-from ddsl_xp.results.devices import on_own_device
+from ddsl_xp.results.calls import on_own_device
 from ddsl_xp.results.solution import Solution
 
 
@@ -56,7 +56,16 @@ class LawOfMotion:
 
     @on_own_device
     def matrix(self) -> Any:
-        """The whole matrix, in the backend's own sparse form and without a gradient. It can be large."""
+        """The whole transition matrix, which can be large.
+
+        Returns:
+            A matrix in the backend's own sparse form, without a gradient.
+
+        Example:
+            >>> solution = dx.solve(dx.load("buffer_stock"))
+            >>> dx.law_of_motion(solution).matrix().shape
+            (500, 500)
+        """
         return self._law.matrix(self._transposed)
 
     @override
@@ -66,7 +75,22 @@ class LawOfMotion:
 
 @on_own_device
 def law_of_motion(solution: Solution, t: int = 0, stage: str | None = None) -> LawOfMotion:
-    """The law of motion of period `t`, or of one of its stages from its prestates' grid to its poststates'."""
+    """The operator that moves a distribution from one period's grids to the next one's.
+
+    Args:
+        solution: A solved model.
+        t: The period, counted from 0. An infinite horizon takes any.
+        stage: A stage, if its own law is wanted, from its prestates' grids to its poststates'.
+
+    Returns:
+        A `LawOfMotion`.
+
+    Example:
+        >>> solution = dx.solve(dx.load("buffer_stock"))
+        >>> law = dx.law_of_motion(solution)
+        >>> round(float((law @ ([1.0] + [0.0] * 499)).sum()), 2)
+        1.0
+    """
     if stage is None:
         return LawOfMotion(PeriodLaw(solution.periods.at(t)))
     period, found = solution.periods.stage(stage, t)

@@ -9,11 +9,12 @@ from typing_extensions import override
 
 from ddsl_xp.backends import Array
 from ddsl_xp.population.cohort import periods_from
+from ddsl_xp.population.outcomes import Stages
 from ddsl_xp.population.panel import SimulatedPeriod, simulate_periods
-from ddsl_xp.population.variables import Stages
-from ddsl_xp.results.devices import on_own_device
+from ddsl_xp.results.calls import on_own_device
+from ddsl_xp.results.cohort import as_initial
 from ddsl_xp.results.labelled import panel_frame
-from ddsl_xp.results.population import Population, as_initial
+from ddsl_xp.results.population import Population
 from ddsl_xp.results.solution import Solution
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class Panel:
-    """`panel[stage, name]` has shape (periods, agents), and is NaN where a household is not at that stage."""
+    """`panel[stage, expression]` has shape (periods, agents), and is NaN where a household is not at that stage."""
 
     def __init__(self, simulated: Sequence[SimulatedPeriod], n_agents: int) -> None:
         self._simulated, self.n_agents, self.periods = simulated, n_agents, [each.t for each in simulated]
@@ -30,21 +31,53 @@ class Panel:
     @on_own_device
     def __getitem__(self, key: tuple[Stages, str]) -> Array:
         xp = self.scope.backend.xp
+        if not isinstance(key, tuple) or len(key) != 2:
+            raise TypeError('give a stage and an expression, as in panel["household", "c"]')
         values = xp.stack([xp.reshape(each.column(*key), (-1, self.n_agents)) for each in self._simulated], axis=1)
         return values if self.scope.size else values[0, ...]
 
     @on_own_device
-    def mean(self, stage: Stages, name: str) -> Array:
-        """For each period, the mean among those at the stage."""
-        backend, xp, values = self.scope.backend, self.scope.backend.xp, self[stage, name]
-        with backend.quiet():
-            return xp.sum(xp.where(xp.isnan(values), 0.0, values), axis=-1) / xp.sum(
-                backend.as_real(~xp.isnan(values)), axis=-1
-            )
+    def mean(self, stage: Stages, name: str, *, where: str | None = None, weight: str | None = None) -> Array:
+        """The mean of an expression among the households at a stage.
 
-    def to_pandas(self) -> pandas.DataFrame:
-        """One row for each period and agent, and a column `stage.name` for each state, control and poststate."""
-        return panel_frame(self._simulated, self.n_agents, self.__getitem__)
+        Args:
+            stage: A stage's key, a list of keys, or None for all stages at which the expression holds a control.
+            name: An expression in the stage's variables, such as `"c/m"`.
+            where: A condition that households must meet to count, such as `"a > 0"`.
+            weight: An expression by which each household is weighted.
+
+        Returns:
+            An array with an entry for each period. In a batch it has a leading axis.
+
+        Example:
+            >>> panel = dx.simulate(dx.solve(dx.load("life_cycle")), {"k": 1.0}, n_agents=100)
+            >>> panel.mean("consumption", "c/m").shape
+            (60,)
+        """
+        backend, xp, values = self.scope.backend, self.scope.backend.xp, self[stage, name]
+        weights = backend.as_real(~xp.isnan(values))
+        if where is not None:
+            weights = xp.where(self[stage, f"({where}) != 0"] > 0, weights, 0.0)
+        if weight is not None:
+            weights = weights * backend.finite_or_zero(self[stage, weight])
+        return xp.sum(xp.where(weights > 0, values, 0.0) * weights, axis=-1) / xp.sum(weights, axis=-1)
+
+    def to_pandas(self, *, labels: bool = False) -> pandas.DataFrame:
+        """The panel as a table.
+
+        Args:
+            labels: Whether to write labels such as `work` in place of 0, 1, ...
+
+        Returns:
+            A data frame with a row for each period and agent. It has a column `stage.name` for each state, control,
+            poststate, shock and local definition.
+
+        Example:
+            >>> panel = dx.simulate(dx.solve(dx.load("life_cycle")), {"k": 1.0}, n_agents=100)
+            >>> "earnings.shock" in panel.to_pandas(labels=True)
+            True
+        """
+        return panel_frame(self._simulated, self.n_agents, self.__getitem__, labels)
 
     @override
     def __repr__(self) -> str:
@@ -60,12 +93,29 @@ def simulate(
     *,
     periods: int | None = None,
     start: int = 0,
+    permanent: str | None = None,
 ) -> Panel:
-    """Households drawn from `initial`, as `push_forward` takes it. A sample of exactly `n_agents` is used as it is.
+    """Draw a panel of households. Their shocks fall on the nodes that the solution used.
 
-    Shocks are drawn from the nodes that the solution used. A panel has no gradient.
+    Args:
+        solution: A solved model.
+        initial: A population or states, as `push_forward` takes them. A sample of exactly `n_agents` is used as it is.
+        n_agents: The number of households.
+        seed: The same seed gives the same draws on every backend.
+        periods: How many periods. It is all that are left, or 100 if the horizon is infinite, unless given.
+        start: The period in which they start.
+        permanent: In a normalised model, the growth of permanent income, such as `"G*psi"`. Households are then
+            weighted by their permanent income, by Harmenberg's (2021) measure.
+
+    Returns:
+        A `Panel`, which has no gradient.
+
+    Example:
+        >>> panel = dx.simulate(dx.solve(dx.load("life_cycle")), {"k": 1.0}, n_agents=100)
+        >>> panel["consumption", "c"].shape
+        (60, 100)
     """
     if n_agents < 1 or seed < 0:
         raise ValueError("`n_agents` must be at least 1, and `seed` at least 0")
     times = periods_from(solution.model.horizon, start, periods)
-    return Panel(simulate_periods(solution.periods, times, as_initial(initial), n_agents, seed), n_agents)
+    return Panel(simulate_periods(solution.periods, times, as_initial(initial), n_agents, seed, permanent), n_agents)

@@ -4,21 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from functools import partial, reduce
 from typing import Any, cast
 
-from ddsl_xp.backends import BoolArray, FloatArray
-from ddsl_xp.calculus.algebra import variables_in
+from ddsl_xp.backends import FloatArray
 from ddsl_xp.errors import suggestion, warn
-from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.points import as_points
-from ddsl_xp.evaluation.scope import Points, Scope
-from ddsl_xp.evaluation.transition import level, linked
+from ddsl_xp.evaluation.scope import Points
+from ddsl_xp.evaluation.transition import linked
 from ddsl_xp.induction.period import Period
-from ddsl_xp.model.structure import FiniteSet, Interval, Link, Stage, Variable
+from ddsl_xp.induction.policies import policy_at, policy_slope_at
+from ddsl_xp.model.structure import FiniteSet, Link, Stage
 from ddsl_xp.model.symbols import VALUE
-from ddsl_xp.results.devices import on_own_device
-from ddsl_xp.solvers.base import FEASIBLE, Solver
+from ddsl_xp.results.calls import on_own_device
+from ddsl_xp.solvers.base import Solver
 from ddsl_xp.solvers.discrete import DiscreteChoice
 from ddsl_xp.solvers.extrapolation import watching_grids
 
@@ -59,42 +57,16 @@ def _conditioned(period: Period, stage: Stage, states: Mapping[str, Any]) -> dic
     return points
 
 
-def policy_names(stage: Stage) -> list[str]:
-    """The controls, and the poststates that follow from them for certain."""
-    random = {v.symbol for shock in stage.decision_shocks for v in shock.variables}
-    certain = [n for b in stage.branches.values() for n, x in b.transition.items() if not variables_in(x) & random]
-    return list(dict.fromkeys([*filter(None, [stage.branch_control]), *stage.controls, *certain]))
+@on_own_device
+def policy(period: Period, stage: Stage, name: str, states: Mapping[str, Any], loud: bool = True) -> FloatArray:
+    points, node = _conditioned(period, stage, states), period.plan.decisions[stage.key]
+    return _answer(period, points, node, lambda part: [policy_at(period, stage, name, part)], loud)[0]
 
 
 @on_own_device
-def policy(period: Period, stage: Stage, name: str, states: Mapping[str, Any], loud: bool = True) -> FloatArray:
-    scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
-    node = period.plan.decisions[stage.key]
-
-    def chosen(points: Points) -> list[FloatArray]:
-        known = {**points, **node.choose(period, points)}
-        if name == stage.branch_control:
-            result = backend.as_real(known[name])
-        elif name in stage.controls:
-            result = level(scope, stage.controls[name], known, known[name])
-        else:
-            result = backend.asarray(math.nan)
-            for i, branch in enumerate(stage.branches.values()):
-                if name in branch.transition:
-                    formula = scope.keep((branch, name), partial(Formula, [branch.transition[name]], stage.finite()))
-                    after = backend.asarray(formula(scope, known)[0])
-                    result = (
-                        xp.where(known[stage.branch_control] == i, after, result) if stage.branch_control else after
-                    )
-        return [xp.where(known[FEASIBLE] & ~_undefined(scope, stage.states, points), result, math.nan)]
-
-    return _answer(period, _conditioned(period, stage, states), node, chosen, loud)[0]
-
-
-def _undefined(scope: Scope, variables: Mapping[str, Variable], points: Points) -> BoolArray:
-    xp = scope.backend.xp
-    masks = [xp.isnan(points[v.symbol.name]) for v in variables.values() if isinstance(v.space, Interval)]
-    return reduce(xp.logical_or, masks, scope.backend.asarray(0.0) > 1)
+def slope(period: Period, stage: Stage, name: str, state: str, states: Mapping[str, Any]) -> FloatArray:
+    points, node = _conditioned(period, stage, states), period.plan.decisions[stage.key]
+    return _answer(period, points, node, lambda part: [policy_slope_at(period, stage, name, state, part)], True)[0]
 
 
 def discrete_choice(period: Period, stage: Stage, name: str) -> DiscreteChoice:
@@ -105,8 +77,10 @@ def discrete_choice(period: Period, stage: Stage, name: str) -> DiscreteChoice:
 
 
 @on_own_device
-def probabilities(period: Period, stage: Stage, name: str, states: Mapping[str, Any]) -> FloatArray:
-    """Given every discrete choice that is made before this one."""
+def probabilities(
+    period: Period, stage: Stage, name: str, states: Mapping[str, Any], logs: bool = False, loud: bool = True
+) -> FloatArray:
+    """Given every discrete choice that is made before this one. Their `logs` do not underflow."""
     points, node = _conditioned(period, stage, states), period.plan.decisions[stage.key]
     while isinstance(node, DiscreteChoice) and node.control != name:
         if node.control not in points:
@@ -117,10 +91,10 @@ def probabilities(period: Period, stage: Stage, name: str, states: Mapping[str, 
     xp, choice = period.scope.backend.xp, node
 
     def each(part: Points) -> list[FloatArray]:
-        probabilities, feasible = choice.probabilities(period, part)
+        probabilities, feasible = (choice.log_probabilities if logs else choice.probabilities)(period, part)
         return [xp.where(feasible, probabilities[i, ...], math.nan) for i in range(probabilities.shape[0])]
 
-    return xp.stack(_answer(period, points, node, each, True), axis=-1)
+    return xp.stack(_answer(period, points, node, each, loud), axis=-1)
 
 
 @on_own_device

@@ -5,8 +5,9 @@ from __future__ import annotations
 import html
 import io
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
@@ -15,14 +16,16 @@ from typing_extensions import override
 from ddsl_xp.backends import Array
 from ddsl_xp.errors import suggestion
 from ddsl_xp.induction.convergence import Convergence
+from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.solved import SolvedPeriods
 from ddsl_xp.induction.verification import Verification, verify
 from ddsl_xp.model.model import Model
+from ddsl_xp.model.structure import Interval, Stage
 from ddsl_xp.model.symbols import VALUE
 from ddsl_xp.model.syntax import normal
 from ddsl_xp.results import queries
 from ddsl_xp.results.atomic import replacing
-from ddsl_xp.results.devices import on_own_device
+from ddsl_xp.results.calls import on_own_device
 from ddsl_xp.results.labelled import solution_dataset
 from ddsl_xp.results.storage import Saved, read_solution, write_solution
 from ddsl_xp.solvers.egm import Egm
@@ -44,6 +47,54 @@ class EulerErrors:
     @override
     def __str__(self) -> str:
         return f"median {self.median:.1e}, mean {self.mean:.1e}, max {self.max:.1e}"
+
+
+def by_name(names: Iterable[str], function: Callable[[Mapping[str, Any]], Array]) -> Callable[..., Array]:
+    """The function with its states as keywords."""
+
+    def call(*unnamed: Any, **states: Any) -> Array:
+        if unnamed:
+            raise TypeError(
+                f"give each state by name, as in ({', '.join(f'{name}=...' for name in dict.fromkeys(names))})"
+            )
+        return function(states)
+
+    return call
+
+
+class Policy:
+    """A policy function. Call it with the stage's states by name, as numbers or arrays that broadcast."""
+
+    def __init__(self, period: Period, stage: Stage, name: str) -> None:
+        self._period, self._stage, self._name = period, stage, name
+
+    def __call__(self, /, *unnamed: Any, **states: Any) -> Array:
+        return by_name(self._stage.states, partial(queries.policy, self._period, self._stage, self._name))(
+            *unnamed, **states
+        )
+
+    def derivative(self, state: str) -> Callable[..., Array]:
+        """The slope of the policy, such as the marginal propensity to consume.
+
+        Args:
+            state: The continuous state in which it is taken.
+
+        Returns:
+            A function of the states by name. At a jump it gives the slope beside the jump.
+
+        Example:
+            >>> solution = dx.solve(dx.load("buffer_stock"))
+            >>> round(float(solution.policy("household", "c").derivative("m")(m=0.1)), 2)
+            1.0
+        """
+        continuous = [name for name, v in self._stage.states.items() if isinstance(v.space, Interval)]
+        if (state := normal(state)) not in continuous:
+            raise KeyError(f"`{state}` is no continuous state of `{self._stage.key}`{suggestion(state, continuous)}")
+        return by_name(self._stage.states, partial(queries.slope, self._period, self._stage, self._name, state))
+
+    @override
+    def __repr__(self) -> str:
+        return f"<Policy {self._name}({', '.join(self._stage.states)}) of {self._stage.key}>"
 
 
 class Solution:
@@ -69,28 +120,70 @@ class Solution:
         self.backend, self.device = first.scope.backend.name, first.scope.backend.device
         self.methods = dict(first.plan.methods)
 
-    def policy(self, stage: str, name: str, t: int = 0) -> Callable[..., Array]:
-        """A control or a poststate, as a function of the stage's states by name. It is NaN where nothing is feasible.
+    def policy(self, stage: str, name: str, t: int = 0) -> Policy:
+        """A policy function.
 
-        With taste shocks, discrete choices take their likeliest option, unless they are passed with the states.
+        Give a discrete state by its value or its label. A choice among branches comes back as 0 for the first, 1 for
+        the second, and so on. With taste shocks, discrete choices take their likeliest option, unless they are passed
+        with the states.
+
+        Args:
+            stage: The stage's key.
+            name: A control, or a poststate that follows from the choice for certain.
+            t: The period, counted from 0. An infinite horizon takes any.
+
+        Returns:
+            A function of the stage's states by name, which is NaN where nothing is feasible.
+
+        Example:
+            >>> solution = dx.solve(dx.load("buffer_stock"))
+            >>> solution.policy("household", "c")(m=[1.0, 2.0]).round(2).tolist()
+            [0.87, 1.1]
         """
         (period, found), name = self.periods.stage(stage, t), normal(name)
-        if name not in queries.policy_names(found):
-            raise KeyError(f"the stage `{stage}` has no policy `{name}`{suggestion(name, queries.policy_names(found))}")
-        return lambda **states: queries.policy(period, found, name, states)
+        if name not in found.policies():
+            raise KeyError(f"the stage `{stage}` has no policy `{name}`{suggestion(name, found.policies())}")
+        return Policy(period, found, name)
 
     def probabilities(self, stage: str, name: str, t: int = 0) -> Callable[..., Array]:
-        """The probability of each option of a discrete choice, along a new last axis."""
+        """The probabilities of a discrete choice.
+
+        Args:
+            stage: The stage's key.
+            name: The discrete control.
+            t: The period, counted from 0. An infinite horizon takes any.
+
+        Returns:
+            A function of the stage's states by name, with the options along a new last axis.
+
+        Example:
+            >>> solution = dx.solve(dx.load("retirement_logit").with_settings(T=5))
+            >>> solution.probabilities("labour_mkt_decision", "d")(a=60.0).round(2).tolist()
+            [0.98, 0.02]
+        """
         period, found = self.periods.stage(stage, t)
         control = queries.discrete_choice(period, found, normal(name)).control
-        return lambda **states: queries.probabilities(period, found, control, states)
+        return by_name(found.states, lambda states: queries.probabilities(period, found, control, states))
 
     def value(
         self, stage: str, perch: str = "decision", t: int = 0, *, branch: str | None = None, quantity: str = VALUE
     ) -> Callable[..., Array]:
-        """The value at a perch, as a function of that perch's variables. It is -inf where nothing is feasible.
+        """A value function.
 
-        `quantity` names another recursive quantity of the model, such as a bond price, to give in its place.
+        Args:
+            stage: The stage's key.
+            perch: `"arrival"`, before the stage's shocks; `"decision"`, at its choice; or `"continuation"`, after it.
+            t: The period, counted from 0. An infinite horizon takes any.
+            branch: The branch whose continuation value is meant, if the names of the poststates do not tell.
+            quantity: Another recursive quantity of the model, such as a bond price, to give in place of the value.
+
+        Returns:
+            A function of that perch's variables by name, which is -inf where nothing is feasible.
+
+        Example:
+            >>> solution = dx.solve(dx.load("buffer_stock"))
+            >>> round(float(solution.value("household")(m=2.0)), 1)
+            -16.2
         """
         (period, found), quantity = self.periods.stage(stage, t), normal(quantity)
         if quantity not in period.plan.quantities:
@@ -100,7 +193,7 @@ class Solution:
         if perch not in PERCHES:
             raise ValueError(f"`perch` must be one of {', '.join(PERCHES)}, not {perch!r}")
 
-        def function(**states: Any) -> Array:
+        def function(states: Mapping[str, Any]) -> Array:
             names = set(map(normal, states))
             labels = [label for label in found.branches if branch in (None, label)]
             labels = labels if len(labels) == 1 else [x for x in labels if found.branches[x].poststates.keys() == names]
@@ -108,11 +201,25 @@ class Solution:
                 raise TypeError(f"name one of the branches of `{stage}` with `branch=`: {', '.join(found.branches)}")
             return queries.value(period, found, perch, labels[0] if labels else "", states, quantity=quantity)
 
-        return function
+        after = [name for each in found.branches.values() for name in each.poststates]
+        return by_name({"arrival": found.prestates, "decision": found.states}.get(perch, after), function)
 
     @on_own_device
     def euler_errors(self, t: int = 0) -> dict[str, EulerErrors]:
-        """For each stage that EGM solves and at which the Euler equation holds somewhere."""
+        """The relative errors in consumption between the nodes of the grids.
+
+        Args:
+            t: The period, counted from 0. An infinite horizon takes any.
+
+        Returns:
+            The `mean`, `median` and `max`, for each stage that EGM solves and at which the Euler equation holds
+            somewhere.
+
+        Example:
+            >>> solution = dx.solve(dx.load("buffer_stock"))
+            >>> solution.euler_errors()["household"].max < 1e-4
+            True
+        """
         period, errors = self.periods.at(t), {}
         backend = period.scope.backend
         with backend.quiet(), backend.gradients(False):
@@ -126,28 +233,69 @@ class Solution:
 
     @on_own_device
     def verify(self) -> Verification:
-        """Hold the policies and values against the Bellman lines as they are written, at a sample of states.
+        """Hold the policies and values against the Bellman lines as they are written.
 
-        The result has `ok`, and as text gives each problem's stage, period, state, size and remedy. It takes more
-        periods and states than the quick verification of `solve`.
+        It takes more periods and states than the quick verification of `solve`.
+
+        Returns:
+            A report with `ok`, which as text gives each problem's stage, period, state, size and remedy.
+
+        Example:
+            >>> solution = dx.solve(dx.load("buffer_stock"))
+            >>> solution.verify().ok
+            True
         """
         return verify(self.periods)
 
-    def summary(self) -> str:
-        """The time, the convergence, the Euler errors and the verification."""
+    def summary(self, t: int | None = None) -> str:
+        """Describe the solve.
+
+        Args:
+            t: The period whose Euler errors are given; the first that was kept, unless given.
+
+        Returns:
+            Text that gives the time, the convergence, the Euler errors and the verification.
+
+        Example:
+            >>> solution = dx.solve(dx.load("buffer_stock"))
+            >>> "converged" in solution.summary()
+            True
+        """
         lines = [repr(self)[1:-1], *([f"Infinite horizon: {self.convergence}"] if self.convergence else [])]
-        t = min(self.periods.kept)
-        errors = [f"Euler errors of {key}, period {t}: {x}" for key, x in self.euler_errors(t).items()]
+        t = min(self.periods.kept) if t is None else t
+        when = "" if self.convergence and len(self.periods.kept) == 1 else f", period {t}"
+        errors = [f"Euler errors of {key}{when}: {x}" for key, x in self.euler_errors(t).items()]
         return "\n".join([*lines, *errors, str(self.verification or "Not verified; call `verify()`")])
 
     @on_own_device
     def to_xarray(self, stage: str, t: int | None = 0, **points: Any) -> xarray.Dataset:
-        """A stage's policies and decision value on its states' grids, or on `points`. `t=None` gives every period."""
+        """A stage's policies and value as a labelled table.
+
+        Args:
+            stage: The stage's key.
+            t: The period, or None for every period.
+            **points: Points for some states, in place of their grids.
+
+        Returns:
+            An xarray dataset.
+
+        Example:
+            >>> solution = dx.solve(dx.load("buffer_stock"))
+            >>> list(solution.to_xarray("household", m=[1.0, 2.0]))
+            ['c', 'a', 'V']
+        """
 
         return solution_dataset(self.periods, self.batch, stage, t, points).assign_attrs(model=self.model.name)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the solution and its model to one file, for `load_solution`."""
+        """Write the solution and its model to one file, for `load_solution`.
+
+        Args:
+            path: The file. One that exists is replaced only when the new one is complete.
+
+        Example:
+            >>> dx.solve(dx.load("job_search")).save("search.ddsl")
+        """
         with replacing(path) as file:
             self._write(file)
 
@@ -181,5 +329,20 @@ def _unpickled(data: bytes, backend: str, device: Any) -> Solution:
 def load_solution(
     path: str | os.PathLike, backend: str = "numpy", *, device: Any = None, dtype: Any = None
 ) -> Solution:
-    """A saved solution with its model, on any backend. It needs none of the model's files."""
+    """Open a saved solution, on any backend. It needs none of the model's files.
+
+    Args:
+        path: The file that `Solution.save` wrote.
+        backend: `"numpy"`, `"torch"` or `"cupy"`.
+        device: The device, such as `"cuda:0"`.
+        dtype: The precision; that in which it was solved, unless given.
+
+    Returns:
+        The solution, with its `model`.
+
+    Example:
+        >>> dx.solve(dx.load("job_search")).save("search.ddsl")
+        >>> dx.load_solution("search.ddsl").model.name
+        'job_search'
+    """
     return Solution(*read_solution(path, backend, device, dtype))

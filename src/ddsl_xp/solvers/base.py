@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from enum import Enum, auto
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
@@ -130,6 +130,10 @@ class PeriodView(Protocol):
     def changes(self, solver: GridSolver) -> Sequence[Differential]:
         """The differential of each of a table's unknowns, in a period that is being differentiated."""
 
+    @property
+    def choosing(self) -> PeriodView:
+        """The period whose choices are made here: this one, unless another solution's policy is being valued."""
+
     def gathers(self, stage: str) -> bool:
         """Whether households wait for one another before a stage, since its arrival is tabulated."""
 
@@ -182,6 +186,9 @@ class Households(Protocol):
 
     A `flow` is their own account of who stands at some points.
     """
+
+    def kept(self, stage: Stage) -> Collection[str]:
+        """The variables that the points must carry on through a stage, although its solvers need them no more."""
 
     def draw(self, points: Points, flow: Any, probabilities: FloatArray, key: str) -> tuple[IndexArray, Any]:
         """Outcomes, by position on the first axis of `probabilities`, and the flow once they are drawn."""

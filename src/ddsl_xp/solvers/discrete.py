@@ -121,6 +121,19 @@ class DiscreteChoice(Solver):
         )
         return probabilities, value > -math.inf
 
+    def log_probabilities(self, period: PeriodView, points: Points) -> tuple[FloatArray, BoolArray]:
+        """Their logs, under taste shocks."""
+        scope, xp = period.scope, period.scope.backend.xp
+
+        def logs(some: Points) -> list[Array]:
+            values = self.options(period, some)[0]
+            best = self.smoothed(scope, some, values)[0]
+            gaps = scope.backend.multiply(values - best, self.sensitivity(scope, some))
+            return [best, xp.where(values > -math.inf, gaps, -math.inf)]
+
+        best, found = self._once_for_each_state(period, points, logs)
+        return found, best > -math.inf
+
     def _grid_variable(self, period: PeriodView, points: Points) -> str | None:
         """The one continuous state that rises along the last axis, if that is long enough to make use of."""
         along = [name for name, x in points.items() if x.ndim and x.shape[-1] > 1]

@@ -324,6 +324,8 @@ class Expectation(Solver):
         scope, points = period.scope, dict(points)
         for shock in self.shocks:
             probabilities = shock_probabilities(scope, shock, points, depth(points))
+            if scope.permanent is not None and scope.permanent.shock is shock:
+                probabilities = scope.permanent.tilted(scope, points, probabilities)
             node, flow = households.draw(points, flow, probabilities, f"{self.stage.key}.{shock.key}")
             points.update({name: nodes.at(points, node) for name, nodes in scope.draws(shock)[1].items()})
         successors = [each for each in self.successors if each.quantity == VALUE]
@@ -335,7 +337,8 @@ class Expectation(Solver):
         for successor, (own, part) in zip(successors, parts, strict=True):
             if part is None:
                 continue
-            reached, _ = successor.transition.apply(scope, own)
+            reached = {name: own[name] for name in households.kept(self.stage) if name in own}
+            reached.update(successor.transition.apply(scope, own)[0])
             if successor.decision is not None:
                 successor.decision.forward(
                     period, reached, households.record(self.stage, "states", reached, part), households

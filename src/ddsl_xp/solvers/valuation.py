@@ -7,6 +7,7 @@ gives the generalised Euler equation of Harris and Laibson (2001).
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,8 +15,9 @@ from typing_extensions import override
 
 from ddsl_xp.backends import Array, FloatArray
 from ddsl_xp.evaluation.formula import Formula
-from ddsl_xp.evaluation.points import depth
+from ddsl_xp.evaluation.points import depth, steps_around
 from ddsl_xp.evaluation.scope import Points
+from ddsl_xp.kernels.differences import limited_slope
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.solvers.base import FEASIBLE, Households, Names, PeriodView, Solver
 from ddsl_xp.solvers.discrete import DiscreteChoice, FiniteChoice, stacked
@@ -59,7 +61,11 @@ class AtControls(Valuation):
 
     @override
     def evaluate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
-        backend, xp, chosen = period.scope.backend, period.scope.backend.xp, self.chooser.choose(period, points)
+        backend, xp, chosen = (
+            period.scope.backend,
+            period.scope.backend.xp,
+            self.chooser.choose(period.choosing, points),
+        )
         known = {**points, **{name: chosen[name] for name in self.controls}}
         value, *slopes = self.line.evaluate(period, known, (*wrt, *self.controls) if wrt else ())
         slopes, gains = slopes[: len(wrt)], slopes[len(wrt) :]
@@ -79,36 +85,34 @@ class AtControls(Valuation):
         return [xp.where(chosen[FEASIBLE] & (value > -math.inf), x, 0.0) for x in (value, *slopes)]
 
     def _policy_slopes(self, period: PeriodView, points: Points, chosen: Points, state: str) -> list[FloatArray]:
-        """The limiter of van Albada gives the central difference where a policy is smooth, and ignores a jump."""
-        scope, backend, xp, grid = period.scope, period.scope.backend, period.scope.backend.xp, self._states[state].grid
-        step = max(self.reach, backend.eps**0.3) * xp.maximum(
-            xp.abs(backend.detach(points[state])), (scope.span(grid) if grid else 1.0) / 1e3
-        )
-        steps = (2 * backend.as_real(scope.counting(2, depth(points))) - 1) * step
+        steps = steps_around(period.scope, self._states[state], points, self.reach)
         with ignoring_grids():
-            beside = self.chooser.choose(period, {**points, state: points[state] + steps})
-        slopes = []
-        for name in self.controls:
-            known = beside[FEASIBLE] & chosen[FEASIBLE] & (steps != 0)
-            sides = xp.where(known, beside[name] - chosen[name], 0.0) / steps
-            left, right, both = sides[0, ...], sides[1, ...], known[0, ...] & known[1, ...]
-            size = left * left + right * right
-            limited = left * right * (left + right) / xp.where(size > 0, size, 1.0)
-            slopes.append(xp.where(both, limited, left + right))
-        return slopes
+            beside = self.chooser.choose(period.choosing, {**points, state: points[state] + steps})
+        known = beside[FEASIBLE] & chosen[FEASIBLE]
+        return [
+            limited_slope(period.scope.backend, beside[name] - chosen[name], steps, known) for name in self.controls
+        ]
 
     @override
     def differentiate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[Differential]:
-        """With the choice held, so it is exact only where that does not move. It serves to precondition gradients."""
+        """With the policy held. That is exact where a given policy is valued, and elsewhere preconditions gradients."""
+        backend = period.scope.backend
         if self.multiple is not None:
             (multiple,) = self.multiple(period.scope, points)
-            return [x * period.scope.backend.asarray(multiple) for x in self.chooser.differentiate(period, points, wrt)]
-        chosen = self.chooser.choose(period, points)
-        return self.line.differentiate(period, {**points, **{name: chosen[name] for name in self.controls}}, wrt)
+            return [x * backend.asarray(multiple) for x in self.chooser.differentiate(period, points, wrt)]
+        chosen = self.chooser.choose(period.choosing, points)
+        known = {**points, **{name: chosen[name] for name in self.controls}}
+        changes = self.line.differentiate(period, known, (*wrt, *self.controls) if wrt else ())
+        changes, gains = changes[: 1 + len(wrt)], changes[1 + len(wrt) :]
+        for i, name in enumerate(wrt, 1):
+            if gains and name in self._states:
+                rates = self._policy_slopes(period, points, chosen, name)
+                changes[i] = Differential.total(backend, [changes[i], *map(operator.mul, gains, rates)])
+        return changes
 
     @override
     def fan_out(self, period: PeriodView) -> int:
-        return max(2 * self.chooser.fan_out(period), self.line.fan_out(period))
+        return max(2 * self.chooser.fan_out(period.choosing), self.line.fan_out(period))
 
 
 class AtOptions(Valuation):
@@ -130,7 +134,7 @@ class AtOptions(Valuation):
     def evaluate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
         scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
         moving = () if self.choice.is_hard(scope) else tuple(name for name in wrt if name in self._states)
-        objectives, *rates = self.choice.options(period, points, moving)
+        objectives, *rates = self.choice.options(period.choosing, points, moving)
         best, probabilities = self.choice.smoothed(scope, points, objectives)
 
         def taken(x: FloatArray) -> FloatArray:
@@ -153,7 +157,7 @@ class AtOptions(Valuation):
 
     @override
     def differentiate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[Differential]:
-        scope, (probabilities, _) = period.scope, self.choice.probabilities(period, points)
+        scope, (probabilities, _) = period.scope, self.choice.probabilities(period.choosing, points)
         if isinstance(self.choice, FiniteChoice):
             changes = self.children[0].differentiate(period, self.choice.with_options(scope, points), wrt)
             return [change.summed(probabilities, depth(points)) for change in changes]

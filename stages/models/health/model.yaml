@@ -3,7 +3,7 @@ description: Old age with medical expenses and mortality that depend on health, 
 stages: [care, patient]
 inter_connectors: {a: k, h: h_pre}
 horizon: T
-taste_shocks: {care: scale}
+taste_shocks: {care: taste}
 population: {survival: "survival[h_pre]"}
 calibration:
   beta: 0.97
@@ -14,7 +14,7 @@ calibration:
   floor_cash: 0.2
   fee: 0.1
   effect: 0.1
-  scale: 0.02
+  taste: 0.02
   recovery: [0.25, 0.8]
   survival: [0.88, 0.97]
   bill_mean: [-1.2, -2.5]

@@ -338,8 +338,9 @@ class Egm(GridSolver[Continuation, PolicyTable]):
     def forward(self, period: PeriodView, points: Points, flow: Any, households: Households) -> None:
         chosen = self._choices(period, points, households)
         flow = households.record(self.stage, "decision", {**points, **chosen}, flow)
-        onward: Points = {**self._passive(points), SAVINGS.name: chosen[SAVINGS.name]}
-        if self._regrids and not period.regularity.may_jump:
+        kept = {name: x for name, x in {**points, **chosen}.items() if name in households.kept(self.stage)}
+        onward: Points = {**kept, **self._passive(points), SAVINGS.name: chosen[SAVINGS.name]}
+        if self._regrids and not (period.regularity.may_jump or kept):
             onward, flow = households.regrid(
                 period.scope, onward, flow, TensorGrid([*self.layout.axes, self.grid.axis])
             )

@@ -1,0 +1,109 @@
+"""The likelihood of observed discrete choices, as in Rust (1987)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ddsl_xp.backends import Array, FloatArray
+from ddsl_xp.errors import ModelError
+from ddsl_xp.evaluation.points import as_points, without_labels
+from ddsl_xp.induction.period import Period
+from ddsl_xp.model.structure import FiniteSet, Stage
+from ddsl_xp.model.syntax import normal
+from ddsl_xp.results import queries
+from ddsl_xp.results.calls import on_own_device
+from ddsl_xp.results.solution import Solution
+
+
+@on_own_device
+def log_likelihood(solution: Solution, stage: str, name: str, frame: Any) -> Array:
+    """The log of the probability of each observed discrete choice.
+
+    Args:
+        solution: A solved model in which the stage has taste shocks.
+        stage: The stage's key.
+        name: The discrete control.
+        frame: A data frame with columns for `t`, the stage's states, the choice, and any discrete choice that the stage
+            makes before it. Labels may stand for numbers, and an infinite horizon needs no `t`.
+
+    Returns:
+        An array with a term for each row. In a batch it has a leading axis.
+
+    Example:
+        >>> solution = dx.solve(dx.load("retirement_logit").with_settings(T=5))
+        >>> seen = {"t": [0, 1], "a": [60.0, 60.0], "d": ["work", "retire"]}
+        >>> dx.log_likelihood(solution, "labour_mkt_decision", "d", seen).round(1).tolist()
+        [-0.0, -1.2]
+    """
+    backend, name = solution.scope.backend, normal(name)
+    period = next(
+        (x for x in solution.periods.kept.values() if x.phase and normal(stage) in x.phase.stages),
+        solution.periods.first,
+    )
+    found = solution.periods.stage(stage, period.scope.t)[1]
+    queries.discrete_choice(period, found, name)
+    order = [
+        *filter(None, [found.branch_control]),
+        *(k for k, v in found.controls.items() if isinstance(v.space, FiniteSet)),
+    ]
+    names = [*found.states, *order[: order.index(name) + 1]]
+    columns = _columns(
+        frame, found, names, needs_period=len(solution.periods.kept) > 1 or solution.model.horizon not in (None, 1)
+    )
+    # The rows of one period, and of one branch if a later choice is meant, are valued together.
+    branch = found.branch_control if name != found.branch_control else None
+    keys = np.stack([columns.pop("t"), columns.pop(branch) if branch else np.zeros(columns[name].size)], axis=1)
+    groups, group = np.unique(keys, axis=0, return_inverse=True)
+    rows, terms = [np.flatnonzero(group.reshape(-1) == i) for i in range(len(groups))], []
+    for (t, taken), own in zip(groups, rows, strict=True):
+        observed = {**{key: x[own] for key, x in columns.items()}, **({branch: int(taken)} if branch else {})}
+        terms.append(_terms(solution.periods.stage(stage, int(t))[0], found, name, observed))
+    return backend.xp.take(
+        backend.xp.concat(terms, axis=-1), backend.indices(np.argsort(np.concatenate(rows))), axis=-1
+    )
+
+
+def _columns(frame: Any, stage: Stage, names: list[str], needs_period: bool) -> dict[str, np.ndarray]:
+    """As numbers. A column may also be called as in a panel's table, or be a level of the index."""
+    if not hasattr(frame, "keys"):
+        raise TypeError(f"give the observations as a data frame with the columns t, {', '.join(names)}")
+    frame = frame.reset_index(allow_duplicates=True) if hasattr(frame, "reset_index") and "t" not in frame else frame
+    known, columns = {normal(str(key)): key for key in frame.keys()}, dict[str, np.ndarray]()
+    variables = {**stage.states, **stage.controls}
+    for name in (*names, "t"):
+        key = known.get(f"{stage.key}.{name}", known.get(name))
+        if key is None and (name != "t" or needs_period):
+            raise KeyError(f"the observations need a column `{name}`; they have {', '.join(known)}")
+        labels = (
+            list(stage.branches)
+            if name == stage.branch_control
+            else getattr(variables[name].space, "labels", ())
+            if name in variables
+            else ()
+        )
+        given = np.zeros(columns[names[0]].size) if key is None else np.asarray(frame[key])
+        columns[name] = np.asarray(without_labels(name, given, labels), dtype=float)
+        if np.isnan(columns[name]).any() or not columns[name].size:
+            raise ValueError(f"the column `{name}` is empty or has missing values; leave those rows out")
+    if ((columns["t"] < 0) | (columns["t"] % 1 != 0)).any():
+        raise ValueError("`t` counts whole periods from 0")
+    if (picker := stage.branch_control) and not np.isin(columns[picker], range(len(stage.branches))).all():
+        raise ValueError(f"`{picker}` must be one of {', '.join(stage.branches)}, or its position")
+    return columns
+
+
+def _terms(period: Period, stage: Stage, name: str, observed: dict[str, Any]) -> FloatArray:
+    scope, backend, taken = period.scope, period.scope.backend, observed.pop(name)
+    if queries.discrete_choice(period, stage, name).is_hard(scope, every_member=False):
+        raise ModelError(f"a choice that is certain has no likelihood; give `{stage.key}` `taste_shocks`", stage.where)
+    logs = queries.probabilities(period, stage, name, observed, logs=True)
+    if name == stage.branch_control:
+        option = backend.indices(taken.astype(int))
+    else:
+        option = as_points(scope, {name: stage.controls[name]}, {name: taken})[name]
+    chosen = option[..., None] == backend.arange(logs.shape[-1])
+    return backend.xp.sum(
+        backend.xp.where(chosen, logs[:, None, :] if scope.size and logs.ndim == 2 else logs, 0.0), axis=-1
+    )

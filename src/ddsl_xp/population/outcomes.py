@@ -1,0 +1,209 @@
+"""Expressions in a stage's variables, among the households of a period."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import lru_cache, partial
+from typing import TypeAlias
+
+import sympy as sp
+
+from ddsl_xp.backends import FloatArray
+from ddsl_xp.calculus.algebra import variables_in
+from ddsl_xp.errors import suggestion
+from ddsl_xp.evaluation.formula import Formula
+from ddsl_xp.evaluation.scope import MEMBER, Points
+from ddsl_xp.evaluation.transition import Transition, linked
+from ddsl_xp.induction.period import Period
+from ddsl_xp.induction.policies import policy_slope_at
+from ddsl_xp.model.structure import FiniteSet, Stage, Variable
+from ddsl_xp.model.symbols import VALUE, at_decision, continuation, on_arrival, policy_slope
+from ddsl_xp.model.syntax import normal
+from ddsl_xp.population.push_forward import Record
+from ddsl_xp.solvers.base import CONSTRAINED, Solver
+
+Stages: TypeAlias = str | Sequence[str] | None
+"""One stage, several taken together, or None for all at which the expression holds a control."""
+LookUp: TypeAlias = tuple[set[str], Callable[[Period, Points], FloatArray]]
+"""The variables from which a value or a slope follows, and how it does."""
+
+
+def _names(variables: Iterable[Variable]) -> set[str]:
+    return {v.symbol.name for v in variables}
+
+
+class Outcome:
+    """Several expressions, among the households for whom all of them are defined.
+
+    They are taken at the `perch` by which everything in them is known. The variables that are `kept` have to be
+    carried there from earlier in the stage.
+    """
+
+    def __init__(self, stage: Stage, texts: Sequence[str], at_limit: bool = False) -> None:
+        """With `at_limit`, the records must also say whether a borrowing limit binds."""
+        self.stage, self._finite = stage, stage.finite()
+        expressions = [stage.read(text) for text in texts]
+        self._formula, used = Formula(expressions, self._finite), {x.name for x in variables_in(*expressions)}
+        self.look_ups = {name: x for name, x in self._possible_look_ups().items() if name in used}
+        self.needed = (used - self.look_ups.keys()).union(*(names for names, _ in self.look_ups.values()))
+        self.needed |= {CONSTRAINED} if at_limit else set()
+        self._moves = [Transition(x.poststates, x.transition, self._finite) for x in stage.branches.values()]
+        self._certain_moves: dict[int, Transition] = {}
+        self.perch, self.kept = self._perch()
+
+    def _perch(self) -> tuple[str, set[str]]:
+        stage, needed = self.stage, self.needed
+        states, after = (
+            _names(stage.states.values()),
+            _names(v for x in stage.branches.values() for v in x.poststates.values()),
+        )
+        decided = states | _names(stage.controls.values()) | {CONSTRAINED, *filter(None, [stage.branch_control])}
+        perches = {
+            "arrival": _names(stage.prestates.values()),
+            "states": states,
+            "decision": decided,
+            "continuation": after,
+        }
+        if perch := next((perch for perch, names in perches.items() if needed <= names), None):
+            return perch, set()
+        late = _names(v for shock in stage.decision_shocks for v in shock.variables)
+        by_nature = any(branch.probability is not None for branch in stage.branches.values())
+        random = {
+            v.symbol.name
+            for branch in stage.branches.values()
+            for name, v in branch.poststates.items()
+            if by_nature or {x.name for x in branch.transition[name].free_symbols} & late
+        }
+        if needed & (late | random):
+            if not stage.branches:
+                raise KeyError(f"nobody leaves `{stage.key}`, so the shocks after its decision are not recorded")
+            return "continuation", needed - after
+        perch = "decision" if needed & (after | (decided - states)) else "states"
+        return perch, needed - perches[perch] - after
+
+    def at_records(self, period: Period, records: Sequence[Record]) -> list[tuple[Record, list[FloatArray]]]:
+        found = []
+        for record in (x for x in records if x.stage == self.stage.key and x.perch.startswith(self.perch)):
+            points = dict(record.points)
+            if self.perch == "decision" and self._moves and not self.needed <= points.keys():
+                picker = self.stage.branch_control
+                branch = int(period.scope.backend.to_host(points[picker]).flat[0]) if picker else 0
+                points.update(self._certain(branch).apply(period.scope, points)[0])
+            if self.needed <= points.keys():
+                found.append((record, self.at(period, points)))
+        return found
+
+    def _certain(self, branch: int) -> Transition:
+        """To the poststates that are needed, which follow from the decision without a shock."""
+        if branch not in self._certain_moves:
+            own = list(self.stage.branches.values())[branch]
+            targets = {name: v for name, v in own.poststates.items() if v.symbol.name in self.needed}
+            self._certain_moves[branch] = Transition(targets, own.transition, self._finite)
+        return self._certain_moves[branch]
+
+    def at(self, period: Period, points: Points) -> list[FloatArray]:
+        backend, known = period.scope.backend, dict(points)
+        if self.look_ups:
+            period.prepare()
+        for name, (_, look_up) in self.look_ups.items():
+            known[name] = look_up(period, points)
+        if self.stage.branch_control in known:
+            known[self.stage.branch_control] = backend.as_real(known[self.stage.branch_control])
+        return [backend.asarray(x) for x in self._formula(period.scope, known)]
+
+    def _possible_look_ups(self) -> dict[str, LookUp]:
+        stage, found = self.stage, dict[str, LookUp]()
+        states, prestates = _names(stage.states.values()), _names(stage.prestates.values())
+        for name in (VALUE, *stage.quantities):
+            found[at_decision(name).name] = states, partial(self._value, "values", name, states)
+            found[on_arrival(name).name] = prestates, partial(self._value, "arrivals", name, prestates)
+            for label, branch in stage.branches.items():
+                moved = {x.name for x in variables_in(*branch.transition.values())}
+                found[continuation(label, name).name] = moved, partial(self._continuation, label, name)
+        for policy in stage.policies():
+            for state in states:
+                found[policy_slope(policy, state).name] = states, partial(self._slope, policy, state)
+        return found
+
+    def _value(self, perch: str, quantity: str, names: Collection[str], period: Period, points: Points) -> FloatArray:
+        solver: Solver = getattr(period.plan, perch)[self.stage.key, quantity]
+        return period.evaluate(solver, _only(points, names))[0]
+
+    def _continuation(self, label: str, quantity: str, period: Period, points: Points) -> FloatArray:
+        move, (link, after, solver) = (
+            self._moves[list(self.stage.branches).index(label)],
+            period.after(self.stage, label, quantity),
+        )
+        arriving, _ = linked(period.scope, move.targets, link, solver.stage, move.apply(period.scope, points)[0])
+        return after.evaluate(solver, arriving)[0]
+
+    def _slope(self, policy: str, state: str, period: Period, points: Points) -> FloatArray:
+        """Any discrete choice that was made is held."""
+        stage = self.stage
+        discrete = [
+            *(name for name, v in stage.controls.items() if isinstance(v.space, FiniteSet)),
+            stage.branch_control,
+        ]
+        own = _only(points, [*stage.states, *filter(None, discrete)])
+        width = 3 * period.plan.decisions[stage.key].fan_out(period)
+        return period.blockwise(lambda part: [policy_slope_at(period, stage, policy, state, part)], own, width)[0]
+
+
+def _only(points: Points, names: Collection[str]) -> Points:
+    return {name: x for name, x in points.items() if name in names or name == MEMBER}
+
+
+@lru_cache(maxsize=512)
+def outcome_of(stage: Stage, texts: tuple[str, ...], at_limit: bool = False) -> Outcome:
+    return Outcome(stage, texts, at_limit)
+
+
+def outcomes_in(period: Period, stages: Stages, texts: Sequence[str]) -> list[Outcome]:
+    for text in texts:
+        if not isinstance(text, str):
+            raise TypeError(f'a statistic takes the text of an expression, such as "c/m" or "a > 0", not {text!r:.40}')
+    return [outcome_of(stage, tuple(texts)) for stage in chosen_stages(period, stages, texts[0] if texts else "")]
+
+
+def kept_by(outcomes: Iterable[Outcome]) -> dict[str, set[str]]:
+    kept: dict[str, set[str]] = {}
+    for outcome in (each for each in outcomes if each.kept):
+        kept.setdefault(outcome.stage.key, set()).update(outcome.kept)
+    return kept
+
+
+def named_variable(stage: Stage, text: str) -> Variable | None:
+    """The variable that an expression consists of, if it is only that."""
+    expression = stage.read(text)
+    return next((v for v in stage.variables() if v.symbol == expression), None)
+
+
+def labels_of(stage: Stage, text: str) -> Sequence[str]:
+    """Those of a branch's control or of a variable such as `{sick, well}`."""
+    if normal(text) == stage.branch_control:
+        return list(stage.branches)
+    return getattr(getattr(named_variable(stage, text), "space", None), "labels", ())
+
+
+def chosen_stages(period: Period, stages: Stages, text: str = "") -> list[Stage]:
+    """Those of the stages that are in this period. The model must have them all."""
+    assert period.phase is not None
+    every = period.plan.stages
+    if stages is None:
+        keys = [key for key, stage in every.items() if _holds_control(stage, text)]
+        if not keys:
+            raise KeyError(f"no stage has a control in `{text}`; name the stages to take it from")
+    else:
+        keys = [normal(key) for key in ([stages] if isinstance(stages, str) else stages)]
+    for key in (key for key in keys if key not in every):
+        raise KeyError(f"there is no stage `{key}`{suggestion(key, every)}")
+    return [every[key] for key in keys if key in period.phase.stages]
+
+
+def _holds_control(stage: Stage, text: str) -> bool:
+    try:
+        used: set[sp.Symbol] = stage.read(text).free_symbols
+    except KeyError:
+        return False
+    slopes = {policy_slope(name, state).name for name in stage.controls for state in stage.states}
+    return any(x.name in (*stage.controls, stage.branch_control, *slopes) for x in variables_in(*used))
