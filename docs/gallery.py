@@ -17,7 +17,7 @@ def gallery():
     for name in dx.bundled_models():
         model, lines = dx.load(name), []
         for key, stage in model.structure.stages.items():
-            equations = tuple(line for _, line in stage.wording.equations)
+            equations = tuple(line for _, line in stage.words.equations)
             owner = first_shown.setdefault(equations, (name, key))
             if owner == (name, key):
                 lines += [f"{key}:", *(f"    {line}" for line in equations)]

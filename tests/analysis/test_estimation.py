@@ -142,3 +142,25 @@ def test_the_likelihood_of_branches_in_a_batch_and_far_in_a_tail(solve):
         dx.log_likelihood(solution, key, "d", {"a": [1.0], "d": [0]})
     dear = solve(dx.loads(BUSES).with_parameters(price=2000))
     close(dx.log_likelihood(dear, "bus", "d", {"x": [0], "d": ["replace"]}), [-2000])
+
+
+def test_a_shock_that_is_not_observed_is_averaged_over(solve):
+    model = dx.loads("""
+        stages:
+          worker:
+            symbols:
+              prestate: {skill: "@in {1, 2}"}
+              exogenous: {offer: "@dist Discrete([-1, 2], [0.25, 0.75])"}
+              controls: {d: "@in {home, work}"}
+            equations:
+              cntn_to_dcsn_mover: V = max_{d}((d == work)*skill*offer)
+              dcsn_to_arvl_mover: V[<] = E_offer(V)
+        horizon: 1
+        taste_shocks: {worker: taste}
+        calibration: {taste: 1}
+    """)
+    works = [special.expit(np.outer([1, 2], [-1, 2]) / taste) @ [0.25, 0.75] for taste in (1, 2)]
+    seen = {"skill": [1, 2], "d": ["work", "home"]}
+    found = dx.log_likelihood(solve(model, batch={"taste": [1, 2]}), "worker", "d", seen)
+    close(found, np.log([[x[0], 1 - x[1]] for x in works]))
+    close(solve(model).to_xarray("worker").offer.values, [-1, 2])

@@ -71,3 +71,15 @@ def test_gradients_in_both_solutions(tmp_path, horizon):
     y = torch.tensor(1.2, dtype=torch.float64, requires_grad=True)
     gain(y, "torch").backward()
     close(y.grad, (gain(1.201) - gain(1.199)) / 2e-3, 2e-3)
+
+
+def test_consumption_as_a_local_definition_in_every_stage(solve):
+    model = dx.load("sovereign_default").with_parameters(beta=0.85, n=13, n_y=3)
+    base, reform, start = solve(model), solve(model.with_parameters(sigma=0.01)), {"b": 0.0, "y_pre": 1}
+    values = [x.value("repayment", "arrival")(**start) for x in (base, reform)]
+    close(dx.consumption_equivalent(base, reform, start, "c"), values[0] / values[1] - 1, 1e-4)
+    steady = dx.stationary(base)
+    close(steady.mean(None, "c"), steady.total("bond_issue", "c") + steady.total("autarky", "c"))
+    bonds, at = base.policy("bond_issue", "b_next")(due=0.0, y=1), {"due": 0.0, "y": 1}
+    price = base.value("bond_issue", "continuation", quantity="Q")(b_next=bonds, y=1)
+    close(base.policy("bond_issue", "c")(**at), 1 - price * bonds)

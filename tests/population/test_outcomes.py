@@ -79,6 +79,13 @@ def test_a_markov_shock_after_the_choice_keeps_its_last_state(tmp_path, solve):
     close(steady.share_constrained(where="k == 0 and e == 0"), 1.0)
 
 
+def test_a_local_definition_as_a_policy(tmp_path, solve):
+    home = stage("max_{a}(log(c) + beta*V[>])", move="c = m - a", controls={"a": "R+"})
+    consume = solve(write(tmp_path, home, {"y": 0.0})).policy("home", "c")
+    close(consume(m=K), K / 1.96, 1e-6)
+    close(consume.derivative("m")(m=K), 1 / 1.96, 1e-4)
+
+
 def test_branches_by_name(solve):
     solution = solve(dx.load("retirement_logit").with_settings(n=100, T=4))
     path = dx.push_forward(solution, {"a": np.linspace(0, 60, 7)})

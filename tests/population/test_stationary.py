@@ -1,5 +1,6 @@
 """Stationary populations, and models that have none or many."""
 
+import numpy as np
 import pytest
 from writing import CRRA, close, stage, write
 
@@ -75,3 +76,10 @@ def test_nobody_starts_in_a_trap_that_none_would_enter(tmp_path, solve):
     home = stage("max_c{log(c) + beta*V[>]}", "m = k^0.3")
     model = write(tmp_path, home, horizon="infinite", grids={"a": {"min": 0, "max": 1, "n": 200}})
     close(dx.stationary(solve(model)).mean("home", "a"), (0.3 * 0.96) ** (1 / 0.7), 1e-4)
+
+
+def test_capital_below_its_grid_does_not_collapse(tmp_path, solve):
+    """Brock and Mirman's model, in which the log of capital has the mean log(alpha*beta)/(1 - alpha)."""
+    home = stage("max_{c}(log(c) + beta*V[>])", "m = z*k^0.3", expect="E_z(V)", shocks={"z": "@dist LogNormal(0, 0.1)"})
+    solution = solve(write(tmp_path, home, horizon="infinite", grids={"a": {"min": 0.16, "max": 0.5, "n": 100}}))
+    close(dx.stationary(solution).mean("home", "log(a)"), np.log(0.3 * 0.96) / 0.7, 1e-3)

@@ -131,3 +131,10 @@ def test_faults(tmp_path, fault):
     home, cause = FAULTS[fault]
     with pytest.raises(dx.ModelError, match=rf"model.yaml:\d+: .*({cause})"):
         write(tmp_path, home, {"p": [0.5, 0.4]})
+
+
+def test_a_bound_may_use_a_prestate_that_is_not_listed_as_a_state(tmp_path):
+    model = write(
+        tmp_path, stage(controls={"c": "[0, 0.4 + k/10]"}), horizon=1, grids={"a": {"min": 0, "max": 4, "n": 60}}
+    )
+    close(dx.solve(model).policy("home", "c")(m=3.0, k=1.0), 0.5)

@@ -78,3 +78,34 @@ def test_ranking_along_a_grid_finds_what_ranking_everywhere_does(monkeypatch, ch
     quick = values()
     monkeypatch.setattr(get_backend(compiled=compiled), "sparing", False)
     close(quick, values(), 1e-12)
+
+
+def test_an_option_is_shut_in_the_second_arm_of_where(tmp_path, solve):
+    parts = dict(move="a = m - c + d", controls={"c": "R+", "d": "{0, 1}"})
+    forms = ("where(d == 0, 0, -inf)", "where(d == 1, -inf, 0)", "where(d < 1, 0, log(d - 1))")
+    for form in forms:
+        solution = solve(write(tmp_path, stage(f"max_{{c, d}}(log(c) + {form} + beta*V[>])", **parts), horizon=1))
+        close(solution.value("home")(m=CASH), np.log(CASH))
+
+
+def test_an_american_put_passes_verification_where_it_is_worthless(solve):
+    model = dx.loads("""
+        stages:
+          holder:
+            symbols:
+              prestate: {S: "@in R+"}
+              exogenous: {up: "@dist Bernoulli(0.5)"}
+              controls: {d: "@in {hold, exercise}"}
+              poststates: {hold: {S: "@in R+"}, exercise: {}}
+            equations:
+              dcsn_to_cntn_transition: {hold: S = S*(0.97 + 0.062*up)}
+              cntn_to_dcsn_mover: V = max_{d}(E_up(V[>][hold])/1.001, 100 - S)
+        horizon: 21
+        grids: {S: {min: 20, max: 300, n: 1000}}
+    """)
+    solution, tree = solve(model), np.zeros(22)
+    for t in reversed(range(21)):
+        prices = 100 * 1.032 ** np.arange(t + 1) * 0.97 ** np.arange(t, -1, -1)
+        tree = np.maximum((tree[1:] + tree[:-1]) / 2.002, 100 - prices)
+    close(solution.value("holder")(S=100.0), tree[0], 1e-3)
+    assert solution.verify().ok

@@ -10,10 +10,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import sympy as sp
 
 from ddsl_xp.backends import Array, FloatArray
-from ddsl_xp.errors import ConvergenceError, collecting_warnings, suggestion
+from ddsl_xp.errors import ConvergenceError, collecting_warnings
 from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.backward import solve_periods
 from ddsl_xp.induction.period import Period
@@ -47,7 +46,7 @@ def consumption_equivalent(
         base: The solution in which consumption rises, in every period and state. All its choices stay as they are.
         reform: The solution with which it is compared.
         initial: The households whose mean value counts: a population or states, as `push_forward` takes them.
-        name: The control that rises.
+        name: The control or the local definition that rises, in every stage that has it.
         weights: The weight of each point of a sample.
         start: The period from which the comparison is made.
 
@@ -125,15 +124,9 @@ class _Revaluation:
 
     def __init__(self, base: Solution, name: str, start: int, entrants: Sequence[Entrants]) -> None:
         self.backend, self._base, self._start, self._entrants = base.scope.backend, base, start, entrants
-        stages, lines = base.periods.plan.stages, {}
-        for key, stage in stages.items():
-            raised = {v.symbol: _FACTOR * v.symbol for each, v in stage.controls.items() if each == name}
-            lines[key] = [sp.S(x).xreplace(raised) for x in stage.value_lines or stage.objectives]
+        lines = {key: stage.words.raised(name, _FACTOR) for key, stage in base.periods.plan.stages.items()}
         if not any(x.has(_FACTOR) for own in lines.values() for x in own):
-            controls = [each for stage in stages.values() for each in stage.controls]
-            raise KeyError(
-                f"no Bellman line has a control `{name}` in its reward{suggestion(name, set(controls) - {name})}"
-            )
+            raise KeyError(f"no Bellman line has a control `{name}` in its reward, nor a local definition of that name")
         self._plan, self._last = base.periods.plan.revalued(lines, base.periods.at), list[Period]()
 
     def __call__(self, logs: np.ndarray) -> FloatArray:

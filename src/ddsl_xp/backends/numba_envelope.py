@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ddsl_xp.backends.numba_kernels import Floats, Indices
-from ddsl_xp.backends.numba_segments import bare, cubic, inlined, interpret, line, load, on_curve
+from ddsl_xp.backends.numba_segments import bare, cubic, inlined, interpret, line, load, on_curve, whole
 
 MOST_STEPS = 100
 
@@ -15,9 +15,9 @@ def _height(table: tuple, scratch: Floats, row: int, segment: int, x: float) -> 
     """With NaN counted as -inf."""
     value = cubic(table[0], table[1], table[2], segment, segment + 1, x)
     if table[5][segment] >= 0:
-        load(table, scratch, 0, row, x - line(table[0], table[3], segment, segment + 1, x))
-        interpret(table[8], scratch, 1)
-        value = on_curve(table, scratch, 0, segment)
+        load(table, scratch, whole(0), row, x - line(table[0], table[3], segment, segment + 1, x))
+        interpret(table[8], scratch, whole(1))
+        value = on_curve(table, scratch, whole(0), segment)
     if np.isnan(value):
         value = -np.inf
     return value

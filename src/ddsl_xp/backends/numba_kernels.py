@@ -5,10 +5,12 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import NDArray
 
 from ddsl_xp.errors import warn
@@ -31,11 +33,29 @@ def _can_cache() -> bool:
     return True
 
 
-OPTIONS = {"cache": _can_cache(), "nogil": True, "error_model": "numpy"}
+class _Notice(event.Listener):
+    """Tells someone who is watching why a first solve is slow."""
+
+    given = False
+
+    def on_start(self, started: event.Event) -> None:
+        is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        if is_watched and not self.given and started.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.given = True
+            print("ddsl-xp is compiling its loops, which takes up to a minute. Later runs reuse them.", file=sys.stderr)
+
+    def on_end(self, ended: event.Event) -> None:
+        return
+
+
+event.register("numba:compile", _Notice())
+OPTIONS = {"cache": _can_cache(), "nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
 compiled: Any = numba.njit(**OPTIONS)
 fused: Any = numba.njit(**OPTIONS, fastmath={"contract"})
 """With a product and a sum in one rounding."""
-inlined: Any = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
+INNER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+"""For a function that only other loops call. Its wrappers would take longer to compile than it does."""
+inlined: Any = numba.njit(**INNER, forceinline=True, error_model="numpy", fastmath={"contract"})
 _u = np.uint64
 """An unsigned index spares the test for a negative one."""
 

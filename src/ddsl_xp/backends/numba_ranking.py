@@ -9,8 +9,8 @@ from __future__ import annotations
 import numba
 import numpy as np
 
-from ddsl_xp.backends.numba_kernels import Floats, Indices, find
-from ddsl_xp.backends.numba_segments import BATCH, bare, cubic, inlined, interpret, line, load, on_curve
+from ddsl_xp.backends.numba_kernels import INNER, Floats, Indices, find
+from ddsl_xp.backends.numba_segments import BATCH, bare, cubic, inlined, interpret, line, load, on_curve, whole
 
 BLOCK, STRETCH = 16, BATCH
 """The pieces under one line, and the points that are ranked together."""
@@ -60,7 +60,7 @@ def _none_curved(places: Indices, first: int) -> bool:
     return signs < 0
 
 
-@numba.njit(_nrt=False, fastmath=True)
+@numba.njit(**INNER, _nrt=False, fastmath=True)
 def _highest_control_point(
     knots: Floats, values: Floats, slopes: Floats, first: int, start: float, slope: float
 ) -> float:
@@ -109,8 +109,8 @@ def _curve_is_below(search: tuple, table: tuple, scratch: Floats, row: int, piec
         return False
     for column, x in enumerate((right, right + (right - left) / 8)):
         load(table, scratch, column, row, x - line(table[0], table[3], k, k + 1, x))
-    interpret(table[8], scratch, 2)
-    at_right, further = on_curve(table, scratch, 0, k), on_curve(table, scratch, 1, k)
+    interpret(table[8], scratch, whole(2))
+    at_right, further = on_curve(table, scratch, whole(0), k), on_curve(table, scratch, whole(1), k)
     return at_right < level + slope * (right - left) and at_right - 8 * (further - at_right) < level
 
 
@@ -138,7 +138,7 @@ def _compete(search: tuple, table: tuple, scratch: Floats, terms: tuple, points:
     if begin == end:
         return guess
     piece, final, one = _u(find(starts, first[row], last[row], guess, start + share[begin] * run)), _u(last[row]), _u(1)
-    count = 0
+    count = whole(0)
     for j in range(_u(begin), _u(end)):
         x = start + share[j] * run
         while piece < final and starts[piece + one] <= x:

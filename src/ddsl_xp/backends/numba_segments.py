@@ -15,7 +15,7 @@ import numba
 import numpy as np
 
 from ddsl_xp.backends import numba_kernels, numba_powers, programs
-from ddsl_xp.backends.numba_kernels import OPTIONS, Floats, Indices
+from ddsl_xp.backends.numba_kernels import INNER, OPTIONS, Floats, Indices
 from ddsl_xp.backends.programs import (
     ABS,
     ADD,
@@ -34,12 +34,14 @@ from ddsl_xp.backends.programs import (
 
 BATCH = 32
 """The points on curved segments that are valued together."""
+whole = np.int64
+"""Numba compiles a function again for each literal number that it is called with, unless that is cast."""
 
 # These loops allocate nothing. Counting references to their many arrays would take longer than their work does.
 _BARE: dict[str, Any] = {"_nrt": False, "fastmath": {"contract"}}
 _SHARED = sys.modules[__name__], programs, numba_kernels, numba_powers
 _STATE = zlib.crc32("".join(map(inspect.getsource, _SHARED)).encode())
-inlined: Any = numba.njit(**_BARE, error_model="numpy", forceinline=True)
+inlined: Any = numba.njit(**_BARE, **INNER, error_model="numpy", forceinline=True)
 
 
 def bare(function: Any) -> Any:
@@ -90,7 +92,7 @@ def _powers(scratch: Floats, result: int, base: int, exponent: int, count: int) 
         scratch[result, j] = 1 / x if power == -1 else x**power
 
 
-@numba.njit(**_BARE, error_model="numpy")
+@numba.njit(**_BARE, **INNER, error_model="numpy")
 def interpret(code: Indices, scratch: Floats, count: int) -> None:
     """Runs the lines of `programs.as_code` on the first `count` columns of registers."""
     for i in range(1, len(code)):

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ddsl_xp.backends.numba_kernels import Floats, Indices, find
-from ddsl_xp.backends.numba_segments import BATCH, bare, cubic, inlined, interpret, line, load, on_curve
+from ddsl_xp.backends.numba_segments import BATCH, bare, cubic, inlined, interpret, line, load, on_curve, whole
 
 _u = np.uint64
 
@@ -31,7 +31,7 @@ def look_up(
     """
     (points, first, last, pieces, lowest), (value, gap, segment, place) = search, found
     knots, values, slopes, ordinates, floors, places = table[:6]
-    guess, count, one, step = -1, 0, _u(1), x.shape[1] if row.shape[1] == 1 else 1
+    guess, count, one, step = whole(-1), whole(0), _u(1), x.shape[1] if row.shape[1] == 1 else 1
     for i in range(x.shape[0]):
         # What belongs to a row is read once for each run of points on it.
         for begin in range(0, x.shape[1], max(step, 1)):
@@ -58,6 +58,6 @@ def look_up(
                     waiting[0, count], waiting[1, count], waiting[2, count] = i, j, k
                     count = (count + 1) % BATCH
                     if not count:
-                        _fill_curves(table, scratch, waiting, BATCH, value)
+                        _fill_curves(table, scratch, waiting, whole(BATCH), value)
     if count:
         _fill_curves(table, scratch, waiting, count, value)

@@ -223,7 +223,8 @@ def _as_meant(expression: sp.Expr, finite: Collection[str]) -> sp.Expr:
         return _Cancels(
             expression.args[0], sp.Add(*(sp.Abs(x, evaluate=False) for x in sp.Add.make_args(expression.args[0])))
         )
-    if not expression.is_Mul:
+    coefficient, rest = expression.as_coeff_Mul()
+    if not expression.is_Mul or (coefficient.is_finite and isinstance(rest, Step | _Cancels)):
         return expression
     for i, factor in enumerate(expression.args):
         if isinstance(factor, Step | _Cancels) or isinstance(1 - factor, Step | _Cancels):

@@ -20,6 +20,7 @@ from ddsl_xp.model.symbols import PERIOD
 
 UNSTATED_POINTS = 41
 """The size of the grid of a variable that has two finite bounds and no grid of its own."""
+GAP_POINTS = 16
 INSET = 1e-3
 """How far inside an open end a grid begins, as a share of its first cell."""
 
@@ -119,9 +120,16 @@ class Axis:
         parts = [start, nodes[:, 1:-1], end]
         if self._covers and backend.all_finite(low):
             far = not backend.any(first - low <= nodes[:, 1:2] - nodes[:, :1])
-            parts[:1] = [low, start] if far else [low]
+            parts[:1] = [low + (start - low) * backend.asarray(_gap_shares(scope, low, nodes)), start] if far else [low]
         rows = max(part.shape[0] for part in parts)
         return xp.concat([backend.expand(part, (rows, part.shape[1])) for part in parts], axis=1)
+
+
+def _gap_shares(scope: Scope, low: FloatArray, nodes: FloatArray) -> np.ndarray:
+    """Where nodes go between the end of a space and a grid that starts above it. Households may well go there."""
+    gap, span = nodes[:, :1] - low, nodes[:, -1:] - nodes[:, :1]
+    count = GAP_POINTS if scope.backend.any(gap > span / 100) else 1
+    return (np.arange(count) / count) ** 1.5
 
 
 class Corner(NamedTuple):

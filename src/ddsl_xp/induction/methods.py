@@ -239,7 +239,8 @@ class StageSolvers:
         solved: Sequence[sp.Symbol] = (),
     ) -> Search:
         """A search for each of `controls`, one inside another, around a `solver` that takes the `solved` ones."""
-        order, thorough = search_order(choice, controls), USUAL_SCAN in self.rejected
+        # A price that jumps leaves peaks at its cliffs, which are narrower than the usual scan.
+        order, thorough = search_order(choice, controls), USUAL_SCAN in self.rejected or bool(choice.late_conditions)
         for control, region in reversed(list(zip(order, regions(choice, order, conditions, solved), strict=True))):
             solver = Maximum(self.stage, control, region, solver, self.finite, len(order), thorough)
         assert isinstance(solver, Maximum)

@@ -130,7 +130,9 @@ class Period:
         return cast("StoredT | None", self.following.states.get(solver))
 
     def changes(self, solver: GridSolver) -> Sequence[Differential]:
-        return self.differentials[solver]
+        """None at all in a period that is only read, as that of a policy which is being valued."""
+        still = [Differential(self.scope.backend)] * len(self.states[solver].unknowns())
+        return self.differentials[solver] if self.differentials else still
 
     def table(self, solver: GridSolver[Any, TableT]) -> TableT:
         scope, state = self.scope, self.states[solver]

@@ -6,13 +6,16 @@ import math
 from functools import partial, reduce
 
 from ddsl_xp.backends import BoolArray, FloatArray
+from ddsl_xp.calculus.algebra import variables_in
+from ddsl_xp.errors import suggestion
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.points import steps_around
 from ddsl_xp.evaluation.scope import Points, Scope
-from ddsl_xp.evaluation.transition import level
+from ddsl_xp.evaluation.transition import Transition, level, linked
 from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.differences import limited_slope
-from ddsl_xp.model.structure import Interval, Stage
+from ddsl_xp.model.structure import Interval, Stage, sets_of
+from ddsl_xp.model.symbols import VALUE, continuation
 from ddsl_xp.solvers.base import FEASIBLE
 from ddsl_xp.solvers.extrapolation import ignoring_grids
 
@@ -20,14 +23,28 @@ STEP = 1e-4
 """The share of a state over which a slope is taken."""
 
 
+def require_policy(stage: Stage, name: str) -> None:
+    """A local definition counts too, if it follows from the states and the choice."""
+    if name in stage.policies():
+        return
+    if name not in stage.words.local:
+        raise KeyError(f"the stage `{stage.key}` has no policy `{name}`{suggestion(name, stage.policies())}")
+    known = {*stage.states, *stage.policies(), *(f"{each}[>]" for each in stage.policies())}
+    known |= {k for k, (label, _) in following(stage).items() if set(stage.branches[label].poststates) <= known}
+    for unknown in sorted({x.name for x in variables_in(stage.read(name))} - known):
+        raise KeyError(f"`{name}` depends on `{unknown}`, and not on the states and the choice alone")
+
+
 def policy_at(period: Period, stage: Stage, name: str, points: Points) -> FloatArray:
-    """A control or a poststate. It is NaN where no choice is feasible."""
+    """A control, a poststate or a local definition. It is NaN where no choice is feasible."""
     scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
     known = {**points, **period.plan.decisions[stage.key].choose(period, points)}
     if name == stage.branch_control:
         result = backend.as_real(known[name])
     elif name in stage.controls:
         result = level(scope, stage.controls[name], known, known[name])
+    elif name not in stage.policies():
+        result = _definition_at(period, stage, name, points, known)
     else:
         result = backend.asarray(math.nan)
         for i, branch in enumerate(stage.branches.values()):
@@ -36,6 +53,46 @@ def policy_at(period: Period, stage: Stage, name: str, points: Points) -> FloatA
                 after = backend.asarray(formula(scope, known)[0])
                 result = xp.where(known[stage.branch_control] == i, after, result) if stage.branch_control else after
     return xp.where(known[FEASIBLE] & ~_undefined(scope, stage, points), result, math.nan)
+
+
+def _definition_at(period: Period, stage: Stage, name: str, points: Points, chosen: Points) -> FloatArray:
+    scope, known, later = period.scope, dict(chosen), following(stage)
+    for each in (x.name for x in variables_in(stage.read(name))):
+        if each in later:
+            known[each] = continuation_at(period, stage, *later[each], chosen)
+        elif each not in chosen or each == stage.branch_control:
+            known[each] = policy_at(period, stage, each.removesuffix("[>]"), points)
+    finite = sets_of([*stage.states.values(), *stage.controls.values()])
+    return scope.backend.asarray(
+        scope.keep((stage, name), partial(Formula, [stage.read(name)], finite))(scope, known)[0]
+    )
+
+
+def following(stage: Stage) -> dict[str, tuple[str, str]]:
+    """The branch and the quantity for which each of `V[>]` and its like stands."""
+    return {
+        continuation(label, name).name: (label, name) for label in stage.branches for name in (VALUE, *stage.quantities)
+    }
+
+
+def continuation_at(period: Period, stage: Stage, label: str, quantity: str, points: Points) -> FloatArray:
+    """A recursive quantity after a branch, from the states, the controls and any shocks that lead there."""
+    scope, branch = period.scope, stage.branches[label]
+    move = scope.keep(
+        branch,
+        partial(
+            Transition,
+            branch.poststates,
+            branch.transition,
+            stage.finite(),
+            chosen=[v.symbol for v in stage.controls.values()],
+        ),
+        False,
+    )
+    link, after, solver = period.after(stage, label, quantity)
+    return after.evaluate(
+        solver, linked(scope, branch.poststates, link, solver.stage, move.apply(scope, points)[0])[0]
+    )[0]
 
 
 def _undefined(scope: Scope, stage: Stage, points: Points) -> BoolArray:

@@ -18,10 +18,9 @@ Section = tuple[str, Sequence[tuple[str, str]]]
 
 def sections(structure: Structure, parameters: Mapping[str, Any], settings: Mapping[str, Any]) -> Iterator[Section]:
     for key, stage in structure.stages.items():
-        assert stage.wording is not None
-        variables = [(role, f"{name} {declared}") for role, name, declared in stage.wording.variables]
+        variables = [(role, f"{name} {declared}") for role, name, declared in stage.words.variables]
         tastes = [] if stage.taste_scale is None else [("taste shocks", f"scale = {_expression(stage.taste_scale)}")]
-        yield f"Stage {key}", [*variables, *stage.wording.equations, *tastes, *_links(structure, key)]
+        yield f"Stage {key}", [*variables, *stage.words.equations, *tastes, *_links(structure, key)]
     survival = structure.demography.survival if structure.demography else {}
     for heading, rows in (
         ("Terminal value", [(key, _expression(x)) for key, x in structure.terminal.items() if x != 0]),

@@ -135,8 +135,11 @@ class Wording:
     """The role, the name and the declaration of each."""
     equations: Sequence[tuple[str, str]]
     """Each line, with the step to which it belongs."""
-    derived: Sequence[str]
-    """The names of its shocks and local definitions."""
+    shocks: Sequence[str]
+    local: Sequence[str]
+    """The names of its local definitions."""
+    raised: Callable[[str, sp.Expr], Sequence[sp.Expr]]
+    """Takes a control or a local definition and a factor, to the value's lines with so many times as much of it."""
     read: Callable[[str], sp.Expr]
     """Takes the text of an expression in all of those. It raises `KeyError` if it cannot."""
 
@@ -175,10 +178,15 @@ class Stage:
     """Each of the model's recursive quantities beside the value."""
     wording: Wording | None = None
 
+    @property
+    def words(self) -> Wording:
+        """Every stage has its wording once it is read."""
+        assert self.wording is not None
+        return self.wording
+
     def read(self, text: str) -> sp.Expr:
         """An expression in the stage's variables at any perch."""
-        assert self.wording is not None
-        return self.wording.read(text)
+        return self.words.read(text)
 
     def variables(self) -> list[Variable]:
         drawn = [v for shock in (*self.arrival_shocks, *self.decision_shocks) for v in shock.variables]

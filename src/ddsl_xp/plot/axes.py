@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -54,7 +55,7 @@ class Layer:
         ax, layers = self.ax, self.ax.ddsl_layers
         shared = [part for part in self.title if all(part in layer.title for layer in layers)]
         names = list(dict.fromkeys(layer.y for layer in layers))
-        ax.set(title=plain(", ".join(shared)), ylabel=plain(", ".join(names)))
+        ax.set(title=textwrap.fill(plain(", ".join(shared)), 64), ylabel=plain(", ".join(names)))
         for i, layer in enumerate(layers, 1):
             own = [*([layer.y] if len(names) > 1 else []), *(part for part in layer.title if part not in shared)]
             label = layer.label or ", ".join(own) or (f"({i})" if len(layers) > 1 else "")

@@ -11,7 +11,7 @@ from ddsl_xp.backends import to_host
 from ddsl_xp.errors import collecting_warnings
 from ddsl_xp.model.structure import FiniteSet
 from ddsl_xp.plot.axes import Layer, Range, named_ticks, whole_numbers
-from ddsl_xp.population.outcomes import Stages, chosen_stages, labels_of, named_variable
+from ddsl_xp.population.outcomes import Stages, by_label, chosen_stages, labels_of, named_variable
 from ddsl_xp.results.calls import on_own_device
 from ddsl_xp.results.population import Population
 
@@ -83,7 +83,7 @@ def distribution(
         >>> ax = dx.plot.distribution(steady, "household", "a")
     """
     values, shares = _sorted(population, stage, name, where, weight)
-    found = next(x for part, _ in population.mixture.parts for x in chosen_stages(part.period, stage, name))
+    found = population.mixture.first(stage, name)
     variable, labels = named_variable(found, name), labels_of(found, name)
     title = [*_who([population], stage, name, where), _when(population)]
     if labels or (variable and isinstance(variable.space, FiniteSet)):
@@ -100,6 +100,11 @@ def distribution(
     # A density does not depend on the width of the bins, so overlaid ones can be compared.
     layer, top = Layer(ax, title, name, "density", label), values[np.searchsorted(np.cumsum(shares), 0.999)]
     heights, edges = np.histogram(values, _BINS, xlim or (values[0], top), weights=shares)
+    distinct, places = np.unique(values, return_inverse=True)
+    if distinct.size > _BINS // 2:
+        # Each point stands for the households around it. Otherwise the bins would beat against the grid's nodes.
+        ends = np.concatenate([distinct[:1], (distinct[1:] + distinct[:-1]) / 2, distinct[-1:]])
+        heights = np.diff(np.interp(edges, ends, np.append(0, np.cumsum(np.bincount(places, shares)))))
     heights = heights / np.diff(edges)
     layer.ax.stairs(heights, edges, fill=True, alpha=0.2, color=layer.style()["color"])
     layer.artists.append((layer.ax.stairs(heights, edges, **layer.style()), ""))
@@ -184,21 +189,20 @@ def profile(
     if not isinstance(path, Sequence) or not path:
         raise TypeError("a profile takes a path of populations, such as `dx.push_forward` gives")
     _require_single(path[0])
-    path, conditions = (
-        [each for each in path if each.mixture.has(stage, name)] or path,
-        {"where": where, "weight": weight},
-    )
-    times, means = (
-        np.array([each.t for each in path]) + (first_age or 0),
-        [to_host(x.mean(stage, name, **conditions)) for x in path],
-    )
-    title = [*_who(path, stage, name, where), "mean" + " with 10th to 90th percentile" * band]
-    layer = Layer(ax, title, "t" if first_age is None else "age", name, label)
-    (line,) = layer.ax.plot(times, np.array(means), **layer.style())
-    layer.artists.append((line, ""))
+    path = [each for each in path if each.mixture.has(stage, name)] or path
+    times, conditions = np.array([each.t for each in path]) + (first_age or 0), {"where": where, "weight": weight}
+    texts = by_label(path[0].mixture.first(stage, name), name)
+    means = [np.array([to_host(each.mean(stage, text, **conditions)) for each in path]) for text in texts]
+    with collecting_warnings():
+        ends = np.array([to_host(each.quantile(stage, name, [0.1, 0.9], **conditions)) for each in path])
+    # The percentiles of a choice or of a condition say nothing.
+    band = band and texts == [name] and not np.isin(ends[np.isfinite(ends)], (0, 1)).all()
+    title = [*_who(path, stage, name, where), "mean with 10th to 90th percentile" * band]
+    layer = Layer(ax, title, "t" if first_age is None else "age", name if texts == [name] else "share", label)
+    for i, (text, mean) in enumerate(zip(texts, means, strict=True)):
+        (line,) = layer.ax.plot(times, mean, **layer.style(i, len(texts)))
+        layer.artists.append((line, "" if text == name else text.partition("== ")[2]))
     if band:
-        with collecting_warnings():
-            low, high = np.array([to_host(each.quantile(stage, name, [0.1, 0.9], **conditions)) for each in path]).T
-        layer.ax.fill_between(times, low, high, alpha=0.15, color=line.get_color(), lw=0)
+        layer.ax.fill_between(times, *ends.T, alpha=0.15, color=layer.style()["color"], lw=0)
     whole_numbers(layer.ax.xaxis)
     return layer.finished(xlim)

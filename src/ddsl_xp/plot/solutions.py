@@ -92,18 +92,22 @@ def value(
     stage: str,
     t: int = 0,
     *,
+    perch: str = "decision",
+    branch: str | None = None,
     quantity: str = VALUE,
     ax: Any = None,
     label: str | None = None,
     xlim: Range | None = None,
     **states: Any,
 ) -> Any:
-    """Draw the value at a stage's decision along one state.
+    """Draw the value along one state.
 
     Args:
         solution: A solved model.
         stage: The stage's key.
         t: The period, counted from 0. An infinite horizon takes any.
+        perch: `"arrival"`, `"decision"` or `"continuation"`.
+        branch: The branch whose continuation value is meant.
         quantity: Another recursive quantity, to draw in place of the value.
         ax: The Matplotlib axes on which to draw. A new figure is made unless they are given.
         label: The name of this call's lines in the legend.
@@ -117,9 +121,19 @@ def value(
         >>> solution = dx.solve(dx.load("buffer_stock"))
         >>> ax = dx.plot.value(solution, "household")
     """
-    solution.value(stage, t=t, quantity=quantity)
-    cut = Slice(solution, stage, t, states, xlim)
-    curves = _curves(cut, lambda at: queries.value(cut.period, cut.stage, "decision", "", at, False, quantity))
+    solution.value(stage, perch, t, quantity=quantity)
+    found = solution.periods.stage(stage, t)[1]
+    if perch == "continuation" and (branch or "") not in found.branches:
+        raise TypeError(f"name one of the branches of `{stage}` with `branch=`: {', '.join(found.branches)}")
+    variables = (
+        found.branches[branch or ""].poststates
+        if perch == "continuation"
+        else found.prestates
+        if perch == "arrival"
+        else None
+    )
+    cut = Slice(solution, stage, t, states, xlim, variables)
+    curves = _curves(cut, lambda at: queries.value(cut.period, cut.stage, perch, branch or "", at, False, quantity))
     _draw(layer := Layer(ax, cut.title(), cut.along, quantity, label), cut, curves)
     # A value that falls to minus infinity would flatten all the rest.
     heights = np.concatenate([y for line in layer.ax.lines if np.ndim(y := line.get_ydata())])

@@ -13,6 +13,7 @@ from ddsl_xp.evaluation.points import taken
 from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.breaks import Sought, find_breaks
 from ddsl_xp.kernels.cells import Sample, sample
+from ddsl_xp.solvers.base import Solver
 
 ROOM = 0.05
 """These nodes lie closer to a cliff than the households who bunch at it do."""
@@ -24,16 +25,22 @@ def entry_layout(period: Period, stage: str) -> TensorGrid:
         return layout
     if stage not in period.entry_layouts:
         with period.scope.backend.quiet(), period.scope.backend.gradients(False):
-            axes = [x if x.set else Axis(x.variable, extra=_cliffs(period, stage, layout, x)) for x in layout.axes]
+            axes = [x if x.set else _with_cliffs(period, stage, layout, x) for x in layout.axes]
         period.entry_layouts[stage] = TensorGrid(axes)
     return period.entry_layouts[stage]
 
 
-def _cliffs(period: Period, stage: str, layout: TensorGrid, axis: Axis) -> np.ndarray:
-    """Both sides of each jump of the arrival value along one axis, in any row."""
+def _with_cliffs(period: Period, stage: str, layout: TensorGrid, axis: Axis) -> Axis:
+    """Households bunch at a jump in a price as they do at one in the value."""
+    found = [_cliffs(period, period.entry(stage, name), layout, axis) for name in period.plan.quantities]
+    return Axis(axis.variable, extra=np.unique(np.concatenate(found)))
+
+
+def _cliffs(period: Period, solver: Solver, layout: TensorGrid, axis: Axis) -> np.ndarray:
+    """Both sides of each jump of a recursive quantity on arrival, along one axis and in any row."""
     scope, backend, grid = period.scope, period.scope.backend, axis.grid(period.scope)
     others = TensorGrid(each for each in layout.axes if each is not axis)
-    rows, solver = others.flat_mesh(scope), period.entry(stage)
+    rows = others.flat_mesh(scope)
 
     def arrival_value(row: IndexArray, x: FloatArray) -> Sample:
         points, width = {**taken(backend, rows, row), axis.name: x}, solver.fan_out(period) * period.markov_states

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import lru_cache, partial
 from typing import TypeAlias
-
-import sympy as sp
 
 from ddsl_xp.backends import FloatArray
 from ddsl_xp.calculus.algebra import variables_in
 from ddsl_xp.errors import suggestion
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.scope import MEMBER, Points
-from ddsl_xp.evaluation.transition import Transition, linked
+from ddsl_xp.evaluation.transition import Transition
 from ddsl_xp.induction.period import Period
-from ddsl_xp.induction.policies import policy_slope_at
+from ddsl_xp.induction.policies import continuation_at, policy_slope_at, require_policy
 from ddsl_xp.model.structure import FiniteSet, Stage, Variable
 from ddsl_xp.model.symbols import VALUE, at_decision, continuation, on_arrival, policy_slope
 from ddsl_xp.model.syntax import normal
@@ -23,7 +22,7 @@ from ddsl_xp.population.push_forward import Record
 from ddsl_xp.solvers.base import CONSTRAINED, Solver
 
 Stages: TypeAlias = str | Sequence[str] | None
-"""One stage, several taken together, or None for all at which the expression holds a control."""
+"""One stage, several taken together, or None for all at which the expression holds a control or a definition."""
 LookUp: TypeAlias = tuple[set[str], Callable[[Period, Points], FloatArray]]
 """The variables from which a value or a slope follows, and how it does."""
 
@@ -47,7 +46,6 @@ class Outcome:
         self.look_ups = {name: x for name, x in self._possible_look_ups().items() if name in used}
         self.needed = (used - self.look_ups.keys()).union(*(names for names, _ in self.look_ups.values()))
         self.needed |= {CONSTRAINED} if at_limit else set()
-        self._moves = [Transition(x.poststates, x.transition, self._finite) for x in stage.branches.values()]
         self._certain_moves: dict[int, Transition] = {}
         self.perch, self.kept = self._perch()
 
@@ -85,7 +83,7 @@ class Outcome:
         found = []
         for record in (x for x in records if x.stage == self.stage.key and x.perch.startswith(self.perch)):
             points = dict(record.points)
-            if self.perch == "decision" and self._moves and not self.needed <= points.keys():
+            if self.perch == "decision" and self.stage.branches and not self.needed <= points.keys():
                 picker = self.stage.branch_control
                 branch = int(period.scope.backend.to_host(points[picker]).flat[0]) if picker else 0
                 points.update(self._certain(branch).apply(period.scope, points)[0])
@@ -120,7 +118,7 @@ class Outcome:
             for label, branch in stage.branches.items():
                 moved = {x.name for x in variables_in(*branch.transition.values())}
                 found[continuation(label, name).name] = moved, partial(self._continuation, label, name)
-        for policy in stage.policies():
+        for policy in (*stage.policies(), *stage.words.local):
             for state in states:
                 found[policy_slope(policy, state).name] = states, partial(self._slope, policy, state)
         return found
@@ -130,16 +128,11 @@ class Outcome:
         return period.evaluate(solver, _only(points, names))[0]
 
     def _continuation(self, label: str, quantity: str, period: Period, points: Points) -> FloatArray:
-        move, (link, after, solver) = (
-            self._moves[list(self.stage.branches).index(label)],
-            period.after(self.stage, label, quantity),
-        )
-        arriving, _ = linked(period.scope, move.targets, link, solver.stage, move.apply(period.scope, points)[0])
-        return after.evaluate(solver, arriving)[0]
+        return continuation_at(period, self.stage, label, quantity, points)
 
     def _slope(self, policy: str, state: str, period: Period, points: Points) -> FloatArray:
         """Any discrete choice that was made is held."""
-        stage = self.stage
+        require_policy(stage := self.stage, policy)
         discrete = [
             *(name for name, v in stage.controls.items() if isinstance(v.space, FiniteSet)),
             stage.branch_control,
@@ -185,6 +178,19 @@ def labels_of(stage: Stage, text: str) -> Sequence[str]:
     return getattr(getattr(named_variable(stage, text), "space", None), "labels", ())
 
 
+def by_label(stage: Stage, name: str) -> list[str]:
+    """The expressions whose means describe a variable: itself, or for one with labels, the share of each."""
+    return [f"{name} == {label}" for label in labels_of(stage, name) if _is_label(stage, label)] or [name]
+
+
+def _is_label(stage: Stage, label: str) -> bool:
+    """Whether a variable or a parameter of its name does not hide it."""
+    try:
+        return bool(stage.read(label).is_Integer)
+    except KeyError:
+        return False
+
+
 def chosen_stages(period: Period, stages: Stages, text: str = "") -> list[Stage]:
     """Those of the stages that are in this period. The model must have them all."""
     assert period.phase is not None
@@ -202,8 +208,8 @@ def chosen_stages(period: Period, stages: Stages, text: str = "") -> list[Stage]
 
 def _holds_control(stage: Stage, text: str) -> bool:
     try:
-        used: set[sp.Symbol] = stage.read(text).free_symbols
+        stage.read(text)
     except KeyError:
         return False
-    slopes = {policy_slope(name, state).name for name in stage.controls for state in stage.states}
-    return any(x.name in (*stage.controls, stage.branch_control, *slopes) for x in variables_in(*used))
+    names = {re.sub(r"d_\{\w+\}", "", x) for x in re.findall(r"(?:d_\{\w+\})?\w+(?!\w|\s*\[[<>])", normal(text))}
+    return bool(names & {*stage.controls, stage.branch_control, *stage.words.local})

@@ -52,6 +52,9 @@ def stationary_distribution(
                 warn("the stationary population is not unique: this one depends on where the iteration started")
         flat = step(backend.flat(xp.maximum(mass, 0.0)))
         residual = float(xp.max(xp.sum(xp.reshape(xp.abs(step(flat) - flat), shape), axis=1)))
+        trapped = float(xp.max(xp.sum(xp.where(feasible, 0.0, xp.reshape(flat, shape)), axis=1)))
+    if trapped > 100 * NEGLIGIBLE:
+        warn(f"{trapped:.2%} of the population is caught at nodes that are worth -inf; refine the grids there")
     if scope.tracking:
         flat = backend.implicit(step, flat, adjoint_solver(scope, lambda: (looking_back, backend.asarray(1.0))))
     masses = grids.split(xp.reshape(flat, shape))

@@ -10,9 +10,11 @@ import sympy as sp
 from ddsl_xp.errors import ModelError, Where, suggestion
 from ddsl_xp.model.structure import Branch, Stage
 from ddsl_xp.model.symbols import VALUE, Expect, IsNonNegative, IsPositive, IsZero, Step, continuation, variable
-from ddsl_xp.model.syntax import Line
-from ddsl_xp.reading.bellman import Block, operator, require_averaged
+from ddsl_xp.model.syntax import Line, Tree
+from ddsl_xp.reading.bellman import Block, Values, operator, require_averaged, split_block
+from ddsl_xp.reading.definitions import meaning_of
 from ddsl_xp.reading.documents import Node
+from ddsl_xp.reading.equations import Context
 from ddsl_xp.reading.shocks import weighted
 
 
@@ -42,6 +44,24 @@ def with_decision(stage: Stage, block: Block, branch_control: Node | None) -> St
         return stage
     lines = lines_by_branch(stage, block.context.translate(block.value), block, block.value.where)
     return stage if lines == stage.objectives else replace(stage, value_lines=lines)
+
+
+def raised_lines(
+    stage: Stage, mover: Sequence[Line], context: Context, branch_control: Node | None, name: str, factor: sp.Expr
+) -> tuple[sp.Expr, ...]:
+    """The lines that value the choice, with a factor on a control or a local definition. The transitions have none."""
+    local, lines = {**context.local, "*": factor}, list(mover)
+    if name in context.local:
+        local[name] = factor * meaning_of(context.local[name], stage.where)
+    for i, (tree, where) in enumerate(lines):
+        left, right = tree.children
+        if left.value == name and name not in stage.controls:
+            product = Tree("product", ("*",), (Tree("name", "*", ("",)), right))
+            lines[i] = Line(tree._replace(children=(left, product)), where)
+    assert isinstance(context.special, Values)
+    found = with_decision(stage, split_block(lines, replace(context, local=local), context.special), branch_control)
+    raised = {v.symbol: factor * v.symbol for key, v in found.controls.items() if key == name}
+    return tuple(sp.S(x).xreplace(raised) for x in found.value_lines or found.objectives)
 
 
 def _choosing_line(block: Block) -> Line:

@@ -205,6 +205,10 @@ class Translation:
         if not tag and name in context.constants:
             return context.constants[name]
         shown = f"{name}[{tag}]" if tag else name
+        if tag == ">" and context.special is None:
+            raise self.fail(
+                f"unknown symbol `{shown}`: it is no poststate set above, and values are known only in movers"
+            )
         known = [*(f"{n}[{t}]" if t else n for n, t in context.variables), *context.parameters, *context.local]
         raise self.fail(
             f"unknown symbol `{shown}`: not a variable here, nor in the calibration{suggestion(shown, known)}"

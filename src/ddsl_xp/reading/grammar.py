@@ -158,6 +158,10 @@ def parse(text: str, where: Where, equation: bool = False) -> Tree:
         cause = "it ends too soon; is a bracket left open?" if ended else f"`{rest[:20]}` is unexpected"
         if re.fullmatch(r"-?\d+,\d+", text):
             cause = "write decimals with a point, and thousands with no separator"
+        elif rest.startswith(("|", "&")) or re.match(r"in\b", rest):
+            cause += "; join comparisons with `or` and `and`"
+        elif rest.startswith(("'", '"')):
+            cause += "; a label needs no quotes"
         elif rest.startswith(("?", "\ufffd")):
             cause += "; if a letter was lost, save the file as UTF-8"
         elif not ended and re.match(r"[\w(]", rest):

@@ -70,6 +70,9 @@ class Exogenous:
         """The variables on which the distributions of a mover's shocks depend."""
         return {name for draw in self._averaged(mover).values() for name in self._used_by(draw.distribution)}
 
+    def drawn_in(self, mover: Sequence[Line]) -> list[str]:
+        return [name for names in self._averaged(mover) for name in names]
+
     def _averaged(self, mover: Sequence[Line]) -> dict[tuple[str, ...], _Draw]:
         """The shocks that a mover averages over, each after those that it depends on."""
         found: dict[tuple[str, ...], _Draw] = {}

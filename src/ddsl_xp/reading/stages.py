@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import sympy as sp
@@ -21,7 +22,7 @@ from ddsl_xp.reading.bellman import (
     require_averaged,
     split_block,
 )
-from ddsl_xp.reading.decision import with_decision
+from ddsl_xp.reading.decision import raised_lines, with_decision
 from ddsl_xp.reading.declared import LABELS, declared_derivatives, read_declared
 from ddsl_xp.reading.definitions import Locals, carried_to_decision, defined_in, names_in, shared_by_branches
 from ddsl_xp.reading.documents import Node
@@ -220,6 +221,17 @@ class StageReader:
     def _poststate_names(self) -> set[str]:
         return {name for group in self._branches()[0].values() for name in group.entries("a branch")}
 
+    def _names_in_bounds(self) -> set[str]:
+        """Those in the spaces of the controls and the poststates that mean nothing else there."""
+
+        def words(group: Node) -> set[str]:
+            texts = (x.value for x in group.entries("a group of variables").values() if isinstance(x.value, str))
+            return {word for text in texts if "{" not in text for word in re.findall(r"\w+", text)}
+
+        after = set[str]().union(*map(words, self._branches()[0].values())) - self._poststate_names()
+        others = {*self.recipe.entries, *self._declared_names("controls", "spaces"), "in", "R", "Z"}
+        return (words(self._part(self.symbols, "controls")) | after) - others
+
     def mentions(self) -> Mentions:
         """What the stage says of recursive quantities beside its value."""
         shocks = {name for key in self._declared_names("exogenous") for name in re.findall(r"\w+", key)}
@@ -238,6 +250,12 @@ class StageReader:
         prestates = self._variables(self.symbols.get("prestates") or self._part(self.symbols, "prestate"), "<", {})
         states = self._variables(self._part(self.symbols, "states"), "", {})
         chosen: Known = {(name, ""): variable(name) for name in self._declared_names("controls")}
+        arrived = {
+            **prestates,
+            **{name: exogenous.variables[name] for name in exogenous.drawn_in(self._movers()[0].lines)},
+        }
+        for name in sorted(self._names_in_bounds() & arrived.keys() - states.keys()):
+            states[name] = replace(arrived[name], symbol=variable(name))
         controls = self._variables(self._part(self.symbols, "controls"), "", {**chosen, **known_as(states, "")})
         for clash in controls.keys() & {*states, *exogenous.variables}:
             raise ModelError(f"`{clash}` is both a control and a state or a shock", controls[clash].where)
@@ -262,7 +280,7 @@ class StageReader:
         own = {*states, *controls, *late, *self._poststate_names()}
         read_later = needed - own - self._defined_after(mover.lines)
         stage, arriving, carried = self._arrival(stage, arrival_mover, known_as(unused, ""), early, read_later, own)
-        stage, deciding = self._decision(stage, mover, known_as(unused, ""), late, carried)
+        stage, deciding, raised = self._decision(stage, mover, known_as(unused, ""), late, carried)
         stage = replace(stage, quantities=read_quantities(stage, quantities, arriving, deciding))
         for shock in unused.values():
             if any(x.has(shock.symbol) for x in stage.equations()):
@@ -270,7 +288,7 @@ class StageReader:
                     f"the shock `{shock.name}` is used, but no `E_{{{shock.name}}}` says when it is drawn", shock.where
                 )
         declared = self._declared(stage, (arrival_mover, arriving), (mover, deciding))
-        wording = wording_of(stage, self.symbols, self.equations, {**early, **late}, arriving, deciding)
+        wording = wording_of(stage, self.symbols, self.equations, {**early, **late}, arriving, deciding, raised)
         return replace(stage, declared=(*declared, *declared_derivatives(self.context)), wording=wording)
 
     def _arrival(
@@ -304,8 +322,8 @@ class StageReader:
 
     def _decision(
         self, stage: Stage, mover: Mover, unused: Known, drawn: Mapping[str, sp.Expr], carried: Locals
-    ) -> tuple[Stage, Block]:
-        """The stage with its branches and objectives, and that mover."""
+    ) -> tuple[Stage, Block, Callable[[str, sp.Expr], Sequence[sp.Expr]]]:
+        """The stage with its branches and objectives, that mover, and what `Wording.raised` is."""
         shocks = {(name, tag): x for name, x in drawn.items() for tag in ("", ">")}
         now = {**unused, **shocks, **known_as(stage.states, ""), **known_as(stage.controls, "")}
         poststates, transitions = self._poststates(now)
@@ -327,7 +345,8 @@ class StageReader:
         )
         block = split_block(mover.lines, context, values)
         stage = replace(stage, where=block.value.where, branches=branches)
-        return with_decision(stage, block, self.top.get("branch_control")), block
+        who = self.top.get("branch_control")
+        return with_decision(stage, block, who), block, partial(raised_lines, stage, mover.lines, context, who)
 
     def _declared(self, stage: Stage, arrival: tuple[Mover, Block], decision: tuple[Mover, Block]) -> list[Declared]:
         """They are checked by the envelope theorem, which holds only where the value alone is maximised."""

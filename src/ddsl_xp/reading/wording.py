@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -42,6 +42,7 @@ def wording_of(
     shocks: Mapping[str, sp.Expr],
     arriving: Block,
     deciding: Block,
+    raised: Callable[[str, sp.Expr], Sequence[sp.Expr]],
 ) -> Wording:
     """`shocks` gives what the name of each stands for."""
     variables = [
@@ -50,7 +51,9 @@ def wording_of(
     spaces = [("space", *pair) for pair in _declarations(symbols["spaces"])] if "spaces" in symbols else []
     lines = [(step, line) for key, step in _STEPS.items() if key in equations for line in _lines(equations[key])]
     reader = _Reader(stage, shocks, arriving, deciding)
-    return Wording([*variables, *spaces], lines, [*shocks, *reader.local], lru_cache(maxsize=256)(reader.read))
+    return Wording(
+        [*variables, *spaces], lines, list(shocks), list(reader.local), raised, lru_cache(maxsize=256)(reader.read)
+    )
 
 
 def _declarations(group: Node, branch: str = "") -> Iterator[tuple[str, str]]:
@@ -117,7 +120,11 @@ class _Reader:
     def _special(self, tree: Tree, context: Context, translate: Translation) -> sp.Expr | None:
         if tree.kind == "name" and (slope := re.fullmatch(r"d_\{(\w+)\}(\w+)", tree.value)):
             state, policy = self._stage.states.get(slope[1]), slope[2]
-            if state is None or not isinstance(state.space, Interval) or policy not in self._stage.policies():
+            if (
+                state is None
+                or not isinstance(state.space, Interval)
+                or policy not in (*self._stage.policies(), *self.local)
+            ):
                 raise translate.fail(f"`{tree.value}` must be the slope of a policy in a continuous state")
             return policy_slope(policy, slope[1])
         if tree.kind == "name" and tree.value not in context.local:

@@ -15,6 +15,7 @@ from ddsl_xp.extras import optional
 from ddsl_xp.population.cohort import follow, initial_entrants, periods_from
 from ddsl_xp.population.cross_section import CrossSection
 from ddsl_xp.population.mixture import Mixture
+from ddsl_xp.population.outcomes import by_label
 from ddsl_xp.population.permanent import weighted_by
 from ddsl_xp.population.stationary import stationary_distribution
 from ddsl_xp.results.calls import on_own_device
@@ -90,7 +91,15 @@ class Path(list[Population]):
 
     def _means(self) -> list[str]:
         stages = self[0].cross_section.period.plan.stages
-        return ["mass()", *(f"mean({key}, {name})" for key, stage in stages.items() for name in stage.policies())]
+        return [
+            "mass()",
+            *(
+                f"mean({key}, {x})"
+                for key, stage in stages.items()
+                for name in stage.policies()
+                for x in by_label(stage, name)
+            ),
+        ]
 
 
 def named_statistics(statistics: Any) -> dict[str, Any]:

@@ -33,7 +33,7 @@ def solution_dataset(
     period, found = solved.stage(stage, t)
     gridded = {name: v for name, v in found.states.items() if name not in points}
     axes = {
-        **period.plan.layout(gridded).coordinates(period.scope),
+        **queries.axes_of(period, found, gridded),
         **{k: to_host(x).reshape(-1) for k, x in points.items()},
     }
     mesh = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij", sparse=True), strict=True))
@@ -98,7 +98,7 @@ def _columns(stage: Stage) -> list[str]:
     moves = [pair for branch in stage.branches.values() for pair in branch.transition.items()]
     names = [*stage.states, *filter(None, [stage.branch_control]), *stage.controls]
     names += [f"{name}[>]" if name in names else name for name, x in moves if not (x.is_Symbol and x.name == name)]
-    for name in stage.wording.derived if stage.wording else ():
+    for name in (*stage.words.shocks, *stage.words.local):
         # A definition that holds an expectation is no outcome of one household.
         with suppress(KeyError):
             outcome_of(stage, (name,))
@@ -114,7 +114,8 @@ def policy_frame(solved: SolvedPeriods, batch: Mapping[str, Any], t: int) -> pan
     choosing = [
         s
         for s in stages
-        if (s.controls or s.branch_control) and all(v.grid or isinstance(v.space, FiniteSet) for v in s.states.values())
+        if (s.controls or s.branch_control)
+        and all(v.grid or isinstance(v.space, FiniteSet) or k in queries.shock_states(s) for k, v in s.states.items())
     ]
     frames = {
         s.key: solution_dataset(solved, batch, s.key, t, {})

@@ -57,7 +57,7 @@ class Panel:
         backend, xp, values = self.scope.backend, self.scope.backend.xp, self[stage, name]
         weights = backend.as_real(~xp.isnan(values))
         if where is not None:
-            weights = xp.where(self[stage, f"({where}) != 0"] > 0, weights, 0.0)
+            weights = xp.where(xp.abs(self[stage, where]) > 0, weights, 0.0)
         if weight is not None:
             weights = weights * backend.finite_or_zero(self[stage, weight])
         return xp.sum(xp.where(weights > 0, values, 0.0) * weights, axis=-1) / xp.sum(weights, axis=-1)

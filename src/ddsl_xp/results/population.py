@@ -16,7 +16,7 @@ from ddsl_xp.model.structure import FiniteSet, Stage
 from ddsl_xp.population import statistics
 from ddsl_xp.population.cross_section import CrossSection, Sample
 from ddsl_xp.population.mixture import Mixture
-from ddsl_xp.population.outcomes import Stages, chosen_stages, labels_of, named_variable
+from ddsl_xp.population.outcomes import Stages, by_label, labels_of, named_variable
 from ddsl_xp.results.calls import on_own_device
 from ddsl_xp.results.labelled import population_array
 
@@ -266,9 +266,6 @@ class Population:
             warn("this gradient omits the movement of the point where the limit binds")
         return self._out(self._backend.xp.sum(bound * shares, axis=1))
 
-    def _first(self, stage: Stages, name: str) -> Stage:
-        return next(found for part, _ in self.mixture.parts for found in chosen_stages(part.period, stage, name))
-
     @on_own_device
     def marginal(
         self, stage: Stages, name: str, points: Any = None, *, where: str | None = None, weight: str | None = None
@@ -293,7 +290,7 @@ class Population:
             [0.45, 0.55, 0.0]
         """
         backend, (values, shares) = self._backend, self._of(stage, name, where, weight)
-        variable, labels = named_variable(first := self._first(stage, name), name), labels_of(first, name)
+        variable, labels = named_variable(first := self.mixture.first(stage, name), name), labels_of(first, name)
         if points is not None:
             nodes = adopt(backend, points)
         elif labels:
@@ -327,7 +324,7 @@ class Population:
             0.14
         """
         nodes, shares = self.marginal(stage, name, where=where, weight=weight)
-        variable, labels = named_variable(first := self._first(stage, name), name), labels_of(first, name)
+        variable, labels = named_variable(first := self.mixture.first(stage, name), name), labels_of(first, name)
         if not labels and not (variable and isinstance(variable.space, FiniteSet)):
             raise KeyError(f"`{name}` is continuous; use `marginal`")
         options: Sequence[Any] = labels or self._backend.to_host(nodes).tolist()
@@ -393,7 +390,8 @@ class Population:
         backend, rows, q = self._backend, [], self._backend.asarray([0.1, 0.5, 0.9])
         with backend.quiet(), backend.gradients(False):
             for stage in self._stages():
-                for name in (*stage.states, *filter(None, [stage.branch_control]), *stage.controls):
+                names = (*stage.states, *filter(None, [stage.branch_control]), *stage.controls)
+                for name in (text for each in names for text in by_label(stage, each)):
                     values, shares = (x[:1, :] for x in self._of(stage.key, name, None, None, ordered=True))
                     mean, spread = (
                         backend.xp.sum(values * shares),

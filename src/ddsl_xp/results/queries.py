@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, cast
 
+import numpy as np
+
 from ddsl_xp.backends import FloatArray
 from ddsl_xp.errors import suggestion, warn
 from ddsl_xp.evaluation.points import as_points
@@ -13,7 +15,7 @@ from ddsl_xp.evaluation.scope import Points
 from ddsl_xp.evaluation.transition import linked
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.policies import policy_at, policy_slope_at
-from ddsl_xp.model.structure import FiniteSet, Link, Stage
+from ddsl_xp.model.structure import FiniteSet, Interval, Link, Shock, Stage, Variable
 from ddsl_xp.model.symbols import VALUE
 from ddsl_xp.results.calls import on_own_device
 from ddsl_xp.solvers.base import Solver
@@ -25,24 +27,44 @@ def _answer(
     period: Period, points: Points, node: Solver, function: Callable[[Points], list[FloatArray]], loud: bool
 ) -> list[FloatArray]:
     """`function` of the points, with a warning if it looked beyond a grid."""
-    backend, beyond = period.scope.backend, set[str]()
+    backend, beyond = period.scope.backend, set[tuple[str, str]]()
 
     def watched(part: Points) -> list[FloatArray]:
         with watching_grids() as seen:
             results = function(part)
-        beyond.update(variable.grid or variable.name for variable, mask in seen if backend.any(mask))
+        beyond.update((variable.name, variable.grid or variable.name) for variable, mask in seen if backend.any(mask))
         return results
 
     with backend.quiet():
         period.prepare()
         results = period.blockwise(watched if loud else function, points, node.fan_out(period))
-    for name in sorted(beyond):
-        message = f"this result rests on extrapolation above the grid of `{name}`; raise that grid's max"
-        warn(message)
+    for grid, name in {grid: name for name, grid in sorted(beyond)}.items():
+        borrowed = f", or give `{name}` a grid of its own" * (name != grid)
+        warn(f"this result rests on extrapolation above the grid of `{grid}`; raise that grid's max{borrowed}")
     return [x * 1 for x in results]
 
 
-def _conditioned(period: Period, stage: Stage, states: Mapping[str, Any]) -> dict[str, FloatArray]:
+def shock_states(stage: Stage) -> dict[str, tuple[Shock, str]]:
+    """The states that are just an arrival's shock, each with that shock and its symbol's name."""
+    drawn = {v.symbol: shock for shock in stage.arrival_shocks for v in shock.variables}
+    return {name: (drawn[x], x.name) for name, x in stage.arrival.items() if x in drawn}
+
+
+def axes_of(period: Period, stage: Stage, variables: Mapping[str, Variable]) -> dict[str, np.ndarray]:
+    """The members or the grid of each variable. A shock that has neither has its nodes."""
+    scope, nodes = period.scope, {}
+    for name, (shock, symbol) in shock_states(stage).items():
+        if (
+            variables.get(name) is stage.states[name]
+            and isinstance(stage.states[name].space, Interval)
+            and not stage.states[name].grid
+        ):
+            found = scope.draws(shock)[1][symbol]
+            nodes[name] = np.unique(scope.backend.to_host(found.array).reshape(-1, *found.shape)[0])
+    return {**period.plan.layout({k: v for k, v in variables.items() if k not in nodes}).coordinates(scope), **nodes}
+
+
+def conditioned(period: Period, stage: Stage, states: Mapping[str, Any]) -> dict[str, FloatArray]:
     """The decision's points. A finite control, or the branch, may be given too."""
     states, finite = dict(states), {n: v for n, v in stage.controls.items() if isinstance(v.space, FiniteSet)}
     branch = states.pop(stage.branch_control, None) if stage.branch_control else None
@@ -59,13 +81,13 @@ def _conditioned(period: Period, stage: Stage, states: Mapping[str, Any]) -> dic
 
 @on_own_device
 def policy(period: Period, stage: Stage, name: str, states: Mapping[str, Any], loud: bool = True) -> FloatArray:
-    points, node = _conditioned(period, stage, states), period.plan.decisions[stage.key]
+    points, node = conditioned(period, stage, states), period.plan.decisions[stage.key]
     return _answer(period, points, node, lambda part: [policy_at(period, stage, name, part)], loud)[0]
 
 
 @on_own_device
 def slope(period: Period, stage: Stage, name: str, state: str, states: Mapping[str, Any]) -> FloatArray:
-    points, node = _conditioned(period, stage, states), period.plan.decisions[stage.key]
+    points, node = conditioned(period, stage, states), period.plan.decisions[stage.key]
     return _answer(period, points, node, lambda part: [policy_slope_at(period, stage, name, state, part)], True)[0]
 
 
@@ -77,11 +99,15 @@ def discrete_choice(period: Period, stage: Stage, name: str) -> DiscreteChoice:
 
 
 @on_own_device
-def probabilities(
-    period: Period, stage: Stage, name: str, states: Mapping[str, Any], logs: bool = False, loud: bool = True
+def probabilities(period: Period, stage: Stage, name: str, states: Mapping[str, Any], loud: bool = True) -> FloatArray:
+    return probabilities_at(period, stage, name, conditioned(period, stage, states), loud=loud)
+
+
+def probabilities_at(
+    period: Period, stage: Stage, name: str, points: Points, logs: bool = False, loud: bool = True
 ) -> FloatArray:
     """Given every discrete choice that is made before this one. Their `logs` do not underflow."""
-    points, node = _conditioned(period, stage, states), period.plan.decisions[stage.key]
+    node = period.plan.decisions[stage.key]
     while isinstance(node, DiscreteChoice) and node.control != name:
         if node.control not in points:
             raise TypeError(f"`{name}` is chosen after `{node.control}`, so give that too")

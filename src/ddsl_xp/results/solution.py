@@ -17,6 +17,7 @@ from ddsl_xp.backends import Array
 from ddsl_xp.errors import suggestion
 from ddsl_xp.induction.convergence import Convergence
 from ddsl_xp.induction.period import Period
+from ddsl_xp.induction.policies import require_policy
 from ddsl_xp.induction.solved import SolvedPeriods
 from ddsl_xp.induction.verification import Verification, verify
 from ddsl_xp.model.model import Model
@@ -129,7 +130,7 @@ class Solution:
 
         Args:
             stage: The stage's key.
-            name: A control, or a poststate that follows from the choice for certain.
+            name: A control, or a poststate or a local definition that follows from the choice for certain.
             t: The period, counted from 0. An infinite horizon takes any.
 
         Returns:
@@ -141,8 +142,7 @@ class Solution:
             [0.87, 1.1]
         """
         (period, found), name = self.periods.stage(stage, t), normal(name)
-        if name not in found.policies():
-            raise KeyError(f"the stage `{stage}` has no policy `{name}`{suggestion(name, found.policies())}")
+        require_policy(found, name)
         return Policy(period, found, name)
 
     def probabilities(self, stage: str, name: str, t: int = 0) -> Callable[..., Array]:

@@ -100,4 +100,4 @@ def _split(text: str) -> Sequence[str]:
 
 
 def _unquoted(text: str) -> str:
-    return text.strip().strip("\"'")
+    return re.sub(r"""^(["'])(.*)\1$""", r"\2", text.strip())

@@ -14,7 +14,7 @@ from ddsl_xp.evaluation.scope import MEMBER, Points
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.solved import SolvedPeriods
 from ddsl_xp.induction.verification import sampling
-from ddsl_xp.induction.verification.decision import YIELD, Errors, decision_errors, options_and_policy
+from ddsl_xp.induction.verification.decision import YIELD, Errors, decision_errors, least_flow, options_and_policy
 from ddsl_xp.induction.verification.line import Line, arrival_line, decision_lines
 from ddsl_xp.induction.verification.report import Failure, Problem, Verification
 from ddsl_xp.kernels.contraction import joint_expectation
@@ -192,7 +192,7 @@ class _StageCheck:
         for variable, slope in zip(continuous, slopes, strict=True):
             size = np.abs(host(points[variable.symbol.name])) + (self.scope.span(variable.grid) if variable.grid else 0)
             flow = np.fmax(flow, YIELD * size * np.abs(slope))
-        flow = np.fmax(flow, 1e-3 * np.abs(wanted))
+        flow = np.fmax(np.fmax(flow, 1e-3 * np.abs(wanted)), least_flow(period, wanted))
         gap = np.abs(stored - wanted) - max(1e3 * self.backend.eps, self.scope.setting("tol") or 0.0) * np.abs(wanted)
         errors = np.where(np.isfinite(stored + wanted) & (gap > 0), gap / flow, 0.0)
         self.value_error = max(self.value_error, float(errors.max()))

@@ -80,7 +80,7 @@ def decision_errors(period: Period, stage: Stage, points: Points, count: int) ->
         size = np.abs(backend.to_host(points[variable.symbol.name]))
         size = size + (flow == 0) * (scope.span(variable.grid) / 50 if variable.grid else 0)
         flow = np.fmax(flow, YIELD * size * np.abs(np.where(np.isfinite(slope), slope, 0.0)))
-    flow = np.where(flow > 0, flow, YIELD * np.abs(best))
+    flow = np.fmax(np.where(flow > 0, flow, YIELD * np.abs(best)), least_flow(period, best))
 
     doubtful, feasible = options.doubtful[taken] > 0, np.isfinite(best) & np.isfinite(stored)
     policy = np.fmin(np.sqrt(2 * gain / np.fmax(bend, flow)), options.distance[taken])
@@ -91,6 +91,13 @@ def decision_errors(period: Period, stage: Stage, points: Points, count: int) ->
         overlooked=~(stored > -math.inf) & (best > -math.inf),
         hopeless=~(stored > -math.inf),
     )
+
+
+def least_flow(period: Period, values: np.ndarray) -> float:
+    """Where values are payoffs and no control gives a scale, an error in one that is next to nothing counts little."""
+    finite = values[np.isfinite(values)]
+    is_payoff = finite.size and finite.min() >= -1e-3 * finite.max() and not any(period.plan.solvers.values())
+    return YIELD * float(finite.mean()) if is_payoff else 0.0
 
 
 def _taste_scale(scope: Scope, stage: Stage, points: Points) -> np.ndarray | None:

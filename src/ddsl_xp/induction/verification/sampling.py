@@ -49,8 +49,8 @@ def _levels(period: Period, variable: Variable, points: Points, share: np.ndarra
         return backend.asarray(0.5 + 4 * share)
     grid = period.plan.layout({variable.name: variable}).axes[0].grid(scope)
     nodes = backend.to_host(grid.nodes)
-    # A node that only stretches the grid down to the end of the space is not one that the user asked for.
-    first = int(nodes.shape[1] > scope.members[0].grids[variable.grid].shape[0]) if variable.grid else 0
+    # The nodes that only stretch the grid down to the end of the space are not ones that the user asked for.
+    first = nodes.shape[1] - scope.members[0].grids[variable.grid].shape[0] if variable.grid else 0
     if beyond and space.high is None:
         return grid.at(points, grid.size - 1) + backend.asarray(3 * share**2 * grid.span)
     start, end = np.interp(nodes[0, first] + COVERED * (nodes[0, -1] - nodes[0, first]), nodes[0], np.arange(grid.size))
