@@ -14,7 +14,7 @@ def test_crra_utility_with_growth_in_the_discount_factor(solve):
     model = dx.load("buffer_stock").with_settings(n=150)
     base, reform = solve(model), solve(model.with_parameters(sigma_psi=0.05))
     steady = dx.stationary(base)
-    values = [x.value("household", "arrival")(k=[0.5, 3.0]).mean() for x in (base, reform)]
+    values = [to_host(x.value("household", "arrival")(k=[0.5, 3.0])).mean() for x in (base, reform)]
     close(dx.consumption_equivalent(base, reform, {"k": [0.5, 3.0]}, "c"), values[0] / values[1] - 1, 1e-4)
     close(dx.consumption_equivalent(base, base, steady, "c"), 0.0, 0, 1e-8)
 

@@ -120,7 +120,7 @@ def test_harmenbergs_measure_equals_weights_by_permanent_income(solve):
     level = frame["household.psi"].groupby("agent").cumprod()[3]
     found = dx.push_forward(solution, {"k": 2.0}, permanent="G*psi")[3].mean("household", "a")
     close(found, np.average(frame["household.a"][3], weights=level), 3e-3)
-    assert abs(found / frame["household.a"][3].mean() - 1) > 0.03
+    assert abs(float(found) / frame["household.a"][3].mean() - 1) > 0.03
     close(dx.simulate(solution, {"k": 2.0}, 50_000, periods=4, permanent="psi").mean("household", "a")[3], found, 1e-2)
     # With those weights, the resources of all households add up as those of one do.
     steady = dx.stationary(solve(model.with_parameters(beta=0.9)), permanent="psi")
