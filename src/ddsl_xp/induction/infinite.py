@@ -74,6 +74,11 @@ def _before(following: Period, scope: Scope, phase: Phase) -> Period:
     return following.before(scope, phase).followed_by(None)
 
 
+def _refined(coarse: Period, scope: Scope, phase: Phase) -> Period:
+    """The same from coarser grids, whose policy is a good start for a search."""
+    return coarse.before(scope, phase, {x: x.from_last_policy for x in coarse.states}).followed_by(None)
+
+
 def _warm_start(plan: Plan, scope: Scope, phase: Phase, start: Period | None) -> Period | None:
     """One step back from an earlier solution, whose grids may differ, if its discrete states do not."""
     if (
@@ -102,7 +107,7 @@ def _coarse_start(plan: Plan, scope: Scope, phase: Phase, where: Where) -> Perio
         with collecting_warnings():
             for level in range(levels):
                 coarse = scope.coarser(round(coarsest * (finest / coarsest) ** (level / levels)))
-                first = _before(period, coarse, phase) if period else _from_terminal(plan, coarse, phase)
+                first = _refined(period, coarse, phase) if period else _from_terminal(plan, coarse, phase)
                 iteration = Iteration(
                     first, math.inf if period else _first_horizon(plan), COARSE_TOLERANCE, COARSE_STEPS, None, where
                 )
@@ -111,7 +116,7 @@ def _coarse_start(plan: Plan, scope: Scope, phase: Phase, where: Where) -> Perio
                     iteration.polish()
                 period = iteration.point
         assert period is not None
-        return _before(period, scope, phase)
+        return _refined(period, scope, phase)
     except (ModelError, UnsuitableError, UndiscountedError):
         return None
 

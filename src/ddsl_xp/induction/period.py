@@ -88,9 +88,9 @@ class Period:
             self.states[solver] = steps[solver](self) if steps else solver.tabulate(self)
         return self
 
-    def before(self, scope: Scope, phase: Phase) -> Period:
+    def before(self, scope: Scope, phase: Phase, steps: Steps | None = None) -> Period:
         """One backward step from this period, under other numbers or on other grids."""
-        return Period(self.plan, scope, phase, phase.links, self).solve()
+        return Period(self.plan, scope, phase, phase.links, self).solve(steps)
 
     def afresh(self, scope: Scope) -> Period:
         """The same states, repeating for ever under other numbers."""

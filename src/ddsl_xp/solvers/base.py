@@ -114,6 +114,9 @@ class PeriodView(Protocol):
     """Whether a searched policy is read between its nodes, which is quicker than searching afresh."""
 
     @property
+    def following(self) -> PeriodView: ...
+
+    @property
     def regularity(self) -> Regularity: ...
 
     @property

@@ -121,7 +121,10 @@ class Egm(GridSolver[Continuation, PolicyTable]):
 
     @override
     def build(self, period: PeriodView, stored: Continuation) -> PolicyTable:
-        return endogenous_grid_in_blocks(period.scope, self.rows(period.scope), stored)
+        backend, table = period.scope.backend, endogenous_grid_in_blocks(period.scope, self.rows(period.scope), stored)
+        for name, slope in stored.cross_slopes.items():
+            table.cross_slopes[name] = backend.finite_or_zero(backend.framed(slope[:, :1], [slope], slope[:, -1:]))
+        return table
 
     @override
     def restore(self, scope: Scope, arrays: Mapping[str, FloatArray]) -> Continuation:
@@ -213,26 +216,15 @@ class Egm(GridSolver[Continuation, PolicyTable]):
 
     def _at_corner(self, period: PeriodView, points: Points, corner: Corner, resources: FloatArray) -> dict[str, Array]:
         """A row's value, its marginal value, and its slopes across rows at a fixed distance above the limit."""
-        scope, backend, table, stored = period.scope, period.scope.backend, period.table(self), period.stored(self)
+        scope, backend, table = period.scope, period.scope.backend, period.table(self)
         value, (segment, x, _, spending) = table.value_and_policy(corner.row, resources)
         marginal = table.marginal(corner.row, segment, x, spending)
-        start, end = backend.gather(table.resources, segment), backend.gather(table.resources, segment + 1)
-        along = backend.clip((x - start) / backend.xp.where(end > start, end - start, 1.0), 0.0, 1.0)
-        n, column = table.width - 2, segment % table.width
-        ends = [corner.row * n + backend.clip(column + side, 0, n - 1) for side in (-1, 0)]
-
-        def between(column: FloatArray) -> FloatArray:
-            nodes = backend.flat(column)
-            left, right = (backend.gather(nodes, end) for end in ends)
-            left, right = (backend.xp.where(backend.xp.isfinite(x), x, 0.0) for x in (left, right))
-            return left + along * (right - left)
-
         slopes, rewards = {}, self.utility.slopes(scope, table.terms(corner.row), spending)
         for name, reward in zip(self._across, rewards, strict=True):
-            slopes[name] = reward + between(stored.cross_slopes[name])
+            slopes[name] = reward + backend.linear(table.resources, table.cross_slopes[name], segment, x)
             shift = self.grid.floor_slope(scope, points, name)
             if shift is not None:
-                slopes[name] = slopes[name] + shift * between(stored.marginal)
+                slopes[name] = slopes[name] + shift * backend.linear(table.resources, table.marginals, segment, x)
         value = carried(scope, corner, value, slopes)
         return {_VALUE.name: value, _MARGINAL.name: marginal, **{f"d{name}": x for name, x in slopes.items()}}
 

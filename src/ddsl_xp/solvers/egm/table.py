@@ -84,6 +84,8 @@ class PolicyTable:
     lowest: FloatArray
     """For each row, the least resources that are feasible."""
     envelope: Envelope = field(init=False)
+    cross_slopes: dict[str, FloatArray] = field(default_factory=dict)
+    """At each node, the continuation value's derivative in each continuous variable that the choice leaves alone."""
 
     @cached_property
     def segments(self) -> Segments:

@@ -56,6 +56,8 @@ class Search(InterpolatedValue):
     @override
     def from_last_policy(self, period: PeriodView) -> GridValues:
         guess = self._last_policy(period)
+        if guess is None and period.following.scope.is_coarse and period.regularity.is_smooth:
+            guess = self._from_coarser_grid(period)
         return super().tabulate(period) if guess is None else self._on_grid(period, None, {GUESS: guess})
 
     @override
@@ -82,6 +84,13 @@ class Search(InterpolatedValue):
             return None
         fits = later.control.shape == (math.prod(shape),)
         return backend.reshape(backend.detach(later.control), shape) if fits else None
+
+    def _from_coarser_grid(self, period: PeriodView) -> FloatArray | None:
+        """The following period's outermost control, interpolated onto this period's nodes."""
+        later = period.later(self)
+        if later is None or later.control is None or later.nodes is not None:
+            return None
+        return self._between_nodes(period.following, self.layout.mesh(period.scope))[0]
 
     def _has_one_peak(self, period: PeriodView) -> bool:
         """At every `SAMPLED` node, and at others in each period."""
