@@ -52,8 +52,10 @@ def _search(spline: Spline) -> tuple:
 
 
 @cache
-def _ufunc(function: Callable[..., Array]) -> Callable[..., Array]:
-    return numba.vectorize(cache=kernels.OPTIONS["cache"])(rebound(function, {"xp": numba_scalars}))
+def _ufunc(function: Callable[..., Array], *dtypes: np.dtype) -> tuple[Callable[..., Array], np.dtype]:
+    """With its result's type. It is compiled before it is shared, since Numba warns if two threads do that at once."""
+    ufunc = numba.vectorize(cache=kernels.OPTIONS["cache"])(rebound(function, {"xp": numba_scalars}))
+    return ufunc, ufunc(*(np.empty(0, dtype) for dtype in dtypes)).dtype
 
 
 class NumbaBackend(NumpyBackend):
@@ -66,11 +68,12 @@ class NumbaBackend(NumpyBackend):
             return super().apply(function, *arrays)
         shape = joint_shape(*(x for x in arrays if hasattr(x, "shape")))
         # The loop is vectorised only if every argument runs along the last axis.
-        ufunc, arrays = _ufunc(function), tuple(x if np.ndim(x) else np.full(shape[-1], x) for x in arrays)
+        arrays = tuple(x if np.ndim(x) else np.full(shape[-1], x) for x in arrays)
+        ufunc, dtype = _ufunc(function, *(x.dtype for x in arrays))
         if len(shares := self._shares(shape[0], LONG // math.prod(shape[1:]))) == 1:
             return ufunc(*arrays)
         arrays = tuple(np.broadcast_to(x, shape) for x in arrays)
-        result = np.empty(shape, ufunc(*(x[:0] for x in arrays)).dtype)
+        result = np.empty(shape, dtype)
         self.map(lambda rows: ufunc(*(x[rows] for x in arrays), out=result[rows]), shares)
         return result
 
