@@ -1,12 +1,13 @@
 """Times ddsl-xp against other solvers, once both are seen to give the same answer: `python -m benchmarks.peers`.
 
-Each time is the best of three warm runs. Arguments name the comparisons to make; the default is all.
+Each time is the best of five warm runs. Arguments name the comparisons to make; the default is all.
 """
 
 import subprocess
 import sys
 import time
 import warnings
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 
@@ -19,14 +20,15 @@ from .reference import egm_points, retirement_value
 HOUSEHOLD = dict(min_a=0, max_a=200, rho_e=0.975, sd_e=0.7, n_e=7, w=1.0, r=0.0025, beta=0.98, eis=1.0)
 
 
-def timed(function):
-    function()
-    times = []
-    for _ in range(3):
-        start = time.perf_counter()
-        result = function()
-        times.append(time.perf_counter() - start)
-    return min(times), result
+def timed(*functions):
+    """Each function's best time and its result. They run in turn, so that a slow spell of the machine hits them all."""
+    results, best = [function() for function in functions], [np.inf] * len(functions)
+    for _ in range(5):
+        for i, function in enumerate(functions):
+            start = time.perf_counter()
+            function()
+            best[i] = min(best[i], time.perf_counter() - start)
+    return list(zip(best, results, strict=True))
 
 
 def row(work, peer, theirs, ours, gap, limit):
@@ -54,8 +56,7 @@ def housing():
         inputs = model.parameters["Pi"], model.parameters["z_vals"]
         stage, state = ("tenure_choice", "a") if renting else ("housing_choice", "b")
         by_hand = partial(housing_numba.solve, renting=renting) if peer == "Numba" else housing_numpy.solve
-        theirs, solved = timed(partial(by_hand, *inputs))
-        ours, solution = timed(partial(dx.solve, model, **options))
+        (theirs, solved), (ours, solution) = timed(partial(by_hand, *inputs), partial(dx.solve, model, **options))
         found = solution.value(stage, "arrival")(**{state: savings}, H=0.0, y_pre=24)
         row(name + how, f"hand-written {peer}", theirs, ours, relative(found, solved[-1][0, 24, :600]), 3e-4)
 
@@ -64,8 +65,10 @@ def firm():
     from .by_hand import firm_numpy
 
     model, capital = dx.load(Path(firm_numpy.__file__).with_name("firm.yaml")), [10, 35, 80]
-    theirs, (grid, value) = timed(lambda: firm_numpy.solve(model.parameters["Pi"], model.parameters["A"]))
-    ours, found = timed(lambda: dx.solve(model).value("firm")(k=capital, z=2))
+    (theirs, (grid, value)), (ours, found) = timed(
+        lambda: firm_numpy.solve(model.parameters["Pi"], model.parameters["A"]),
+        lambda: dx.solve(model).value("firm")(k=capital, z=2),
+    )
     gap = relative(found, np.interp(capital, grid, value[2]))
     row("irreversible investment, 5 × 200", "hand-written NumPy", theirs, ours, gap, 1e-3)
 
@@ -73,6 +76,7 @@ def firm():
 def envelope():
     import numba
     from consav import upperenvelope
+    from upper_envelope.numba import fues_numba
 
     x, savings, cash, value, consumption = egm_points(1000)
     houses = np.repeat((0.075 * np.linspace(0, 5, 7) + 0.01) ** -0.23, 49)
@@ -82,12 +86,6 @@ def envelope():
     def consav():
         for i in range(len(cash)):
             theirs_row(savings, cash[i], consumption[i], future[i], x, out[0, i], out[1, i], houses[i])
-
-    ours, (found, _) = timed(lambda: dx.upper_envelope(x, cash, value, consumption))
-    theirs, inside = timed(consav)[0], x > cash[:, :1]
-    row("envelope, 343 × 1,000", "ConSav", theirs, ours, relative(found[inside], out[1][inside]), 1e-3)
-
-    from upper_envelope.numba import fues_numba
 
     worth = numba.njit(lambda c, scale, saved: saved - scale * c**-0.77)
 
@@ -99,15 +97,19 @@ def envelope():
         kept = [(m[np.isfinite(m)], c[np.isfinite(m)], v[np.isfinite(m)]) for m, c, v in rows]
         return np.array([[np.interp(x, m, v), np.interp(x, m, c)] for m, c, v in kept])[:, 0]
 
-    theirs, other = timed(fues)
-    row("envelope, 343 × 1,000", "upper-envelope", theirs, ours, relative(found[inside], other[inside]), 1e-2)
+    (by_consav, _), (by_fues, other), (ours, (found, _)) = timed(
+        consav, fues, lambda: dx.upper_envelope(x, cash, value, consumption)
+    )
+    inside = x > cash[:, :1]
+    row("envelope, 343 × 1,000", "ConSav", by_consav, ours, relative(found[inside], out[1][inside]), 1e-3)
+    row("envelope, 343 × 1,000", "upper-envelope", by_fues, ours, relative(found[inside], other[inside]), 1e-2)
 
 
 def buffer_stock():
     from HARK.ConsumptionSaving.ConsIndShockModel import IndShockConsumerType
 
     agent, model = IndShockConsumerType(cycles=0, aXtraCount=500, aXtraMax=60, verbose=0), dx.load("buffer_stock")
-    (theirs, _), (ours, solution), cash = timed(agent.solve), timed(lambda: dx.solve(model)), np.linspace(1, 15, 30)
+    (theirs, _), (ours, solution), cash = *timed(agent.solve, lambda: dx.solve(model)), np.linspace(1, 15, 30)
     gap = relative(solution.policy("household", "c")(m=cash), agent.solution[0].cFunc(cash))
     row("buffer_stock", "HARK", theirs, ours, gap, 1e-3)
 
@@ -122,7 +124,7 @@ def portfolio():
     certain = dict(PermShkStd=[0.0], PermShkCount=1, PermGroFac=[1.0], LivPrb=[1.0], Rfree=[1.02])
     agent = PortfolioConsumerType(cycles=29, CRRA=5.0, DiscFac=0.96, aXtraCount=400, aXtraMax=150, **risks, **certain)
     model, cash = dx.load("portfolio").with_parameters(n=400, mu_theta=-0.005), np.linspace(2, 30, 30)
-    (theirs, _), (ours, solution) = timed(agent.solve), timed(lambda: dx.solve(model))
+    (theirs, _), (ours, solution) = timed(agent.solve, lambda: dx.solve(model))
     gap = relative(solution.policy("consumption", "c")(m=cash), agent.solution[0].cFuncAdj(cash))
     row("portfolio, 30 periods, 400 points", "HARK", theirs, ours, gap, 2e-2)
 
@@ -132,8 +134,9 @@ def spaced(top, n, power):
 
 
 def steady_states(work, block, inputs, model, assets, limit=1e-3):
-    theirs, steady = timed(lambda: block.steady_state(inputs))
-    ours, found = timed(lambda: dx.stationary(dx.solve(model)).mean("household", assets))
+    (theirs, steady), (ours, found) = timed(
+        lambda: block.steady_state(inputs), lambda: dx.stationary(dx.solve(model)).mean("household", assets)
+    )
     row(work, "sequence-jacobian", theirs, ours, relative(found, steady["A"]), limit)
 
 
@@ -171,15 +174,17 @@ def incomplete_markets():
         f"print(h.steady_state({ {**HOUSEHOLD, 'n_a': 1000} })['A'])",
         "import ddsl_xp as dx; print(dx.stationary(dx.solve(dx.load('incomplete_markets'))).mean('household', 'a'))",
     )
-    (theirs, a), (ours, b) = (
-        timed(lambda x=x: float(subprocess.check_output([sys.executable, "-c", x]))) for x in programs
+    (theirs, a), (ours, b) = timed(
+        *(lambda x=x: float(subprocess.check_output([sys.executable, "-c", x])) for x in programs)
     )
     row("incomplete_markets, as a new process", "sequence-jacobian", theirs, ours, relative(a, b), 1e-3)
 
     steady, solution = hh_extended.steady_state({**HOUSEHOLD, "n_a": 500}), dx.solve(model.with_settings(n=500))
     population, outputs = dx.stationary(solution), [("household", "a"), ("household", "c")]
-    theirs, a = timed(lambda: hh_extended.jacobian(steady, ["r", "w"], T=300)["A"]["r"])
-    ours, b = timed(lambda: dx.jacobian(solution, ["r", "wage"], outputs, 300, steady=population)[outputs[0]]["r"])
+    (theirs, a), (ours, b) = timed(
+        lambda: hh_extended.jacobian(steady, ["r", "w"], T=300)["A"]["r"],
+        lambda: dx.jacobian(solution, ["r", "wage"], outputs, 300, steady=population)[outputs[0]]["r"],
+    )
     row(
         "Jacobians, 7 × 500, horizon 300",
         "sequence-jacobian",
@@ -203,9 +208,9 @@ def retirement():
     config |= dict(
         n_periods=20, n_quad_points=1, continuous_states={"assets_end_of_period": 500 * np.linspace(0, 1, 3000) ** 1.5}
     )
-    peer = dcegm.setup_model(
-        model_config=config, model_specs=specs, **toy_models.load_example_model_functions("dcegm_paper")
-    )
+    functions = toy_models.load_example_model_functions("dcegm_paper")
+    with redirect_stdout(sys.stderr):  # Its progress would break the table.
+        peer = dcegm.setup_model(model_config=config, model_specs=specs, **functions)
     compiled = peer.get_solve_func()
 
     def solve():
@@ -213,7 +218,7 @@ def retirement():
         jax.block_until_ready(solved.value)
         return solved
 
-    (theirs, solved), (ours, solution) = timed(solve), timed(lambda model=dx.load("retirement"): dx.solve(model))  # noqa: B008
+    (theirs, solved), (ours, solution) = timed(solve, partial(dx.solve, dx.load("retirement")))
     # That package pays a wage one period late and so ends differently; the two are the same problem for a retiree.
     assets = np.linspace(5, 400, 100)
     retired = np.flatnonzero((np.asarray(peer.model_structure["state_choice_space"]) == [0, 1, 0, 1]).all(axis=1))[0]
