@@ -1,7 +1,7 @@
 """A problem with one continuous state and two Markov states, and its solution by exhaustive comparison."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -38,6 +38,12 @@ class Problem:
     returns: Callable | None = None
     """(a, share) → next period's prestate in two equally likely cases, where a risky share is chosen."""
 
+    def refined(self):
+        """With more nodes, and more levels of a continuous second control, so that brute force errs less."""
+        if self.sides.size <= 2:
+            return replace(self, grid=_divided(self.grid, 4))
+        return replace(self, grid=_divided(self.grid, 2), sides=_divided(self.sides, 2))
+
     def flow(self, k, e, a, side):
         with np.errstate(all="ignore"):
             reward = self.reward(k, e, a, side)
@@ -68,6 +74,11 @@ class Problem:
         near = np.minimum(np.searchsorted(self.grid, x) + np.arange(4)[:, None], self.grid.size - 2)
         slopes = (values[near + 1] - values[near]) / (self.grid[near + 1] - self.grid[near])
         return np.fmax(self.between(values, x), (values[near] - slopes.min(axis=0) * (self.grid[near] - x)).max(axis=0))
+
+
+def _divided(nodes, parts):
+    wide = np.diff(nodes) > 1e-9
+    return np.unique([*nodes, *np.linspace(nodes[:-1][wide], nodes[1:][wide], parts, endpoint=False).ravel()])
 
 
 @dataclass

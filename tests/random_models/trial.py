@@ -93,8 +93,16 @@ def policy(solution, name, states):
 
 
 def trial(seed, solve=dx.solve):
-    problem, outcomes = draw(seed), []
-    truth = brute_force(problem)
+    """A miss may be brute force's own, so it is tried again against a finer one."""
+    problem = draw(seed)
+    outcomes = _outcomes(problem, seed, solve)
+    if any(each.verdict == "SILENT MISS" for each in outcomes):
+        outcomes = _outcomes(problem.refined(), seed, solve)
+    return problem, outcomes
+
+
+def _outcomes(problem, seed, solve):
+    truth, outcomes = brute_force(problem), []
     for units, document in forms(problem, seed):
         form = f"units {units:g}, {len(document['stages'])} stages"
         with warnings.catch_warnings(record=True) as heard:
@@ -106,4 +114,4 @@ def trial(seed, solve=dx.solve):
             except dx.ModelError as refusal:
                 error, messages = np.nan, [str(refusal)]
         outcomes.append(Outcome(error, messages[0] if messages else "", form))
-    return problem, outcomes
+    return outcomes

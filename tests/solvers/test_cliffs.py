@@ -1,5 +1,6 @@
 """Jumps and kinks in the continuation value, at which households bunch."""
 
+import numpy as np
 import pytest
 import torch
 from writing import best_of, close, stage, write
@@ -53,3 +54,23 @@ def test_a_gradient_at_a_cliff_warns(tmp_path, method):
     model = write(tmp_path, ASSET_TEST, {"cutoff": 0.3}, methods={"home": method})
     with pytest.warns(dx.ModelWarning, match="gradients leave out"):
         dx.solve(model.with_parameters(cutoff=cutoff), "torch")
+
+
+def test_a_portfolio_stops_short_of_an_asset_test_in_its_best_outcome(tmp_path, solve):
+    """The savings that reach the test are curved in the risky share, so a mean of two rows' savings is beyond it."""
+    investor = stage(
+        "max_{c, share}(2*sqrt(c) + beta*E_{z}(V[>]))",
+        arrive="m = R*k + 1 + 0.3*(k <= 2)",
+        move="a = (m - c)*(1 + share*z)",
+        controls={"c": "[0, m]", "share": "[0, 1]"},
+        shocks={"z": "@dist Discrete([-0.2, 0.26], [0.5, 0.5])"},
+    )
+
+    def worth(m, c, share):
+        outcomes = [(m - c) * (1 + share * z) for z in (-0.2, 0.26)]
+        return 2 * np.sqrt(c) + 0.96 * sum(np.sqrt(1.03 * k + 1 + 0.3 * (k <= 2)) for k in outcomes)
+
+    solution, shares = solve(write(tmp_path, investor)), np.linspace(0, 1, 2001)
+    for m in (5.0, 5.1, 5.2, 5.3):
+        chosen = (float(solution.policy("home", name)(m=m)) for name in ("c", "share"))
+        close(worth(m, *chosen), worth(m, m - (2 - 1e-12) / (1 + 0.26 * shares), shares).max(), 1e-4)

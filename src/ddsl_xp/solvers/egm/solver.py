@@ -307,7 +307,7 @@ class Egm(GridSolver[Continuation, PolicyTable]):
     def _between_rows(
         self, period: PeriodView, points: Points, terms: Points, corners: list[Corner], policies: list[Policy]
     ) -> tuple[FloatArray, FloatArray]:
-        """Savings and spending between rows. Where the rows are on two sides of a jump, one side's is taken."""
+        """Savings and spending between rows. One row's are taken where they jump, or their mean is over a cliff."""
         scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
         savings = blend(scope, corners, (policy.savings for policy in policies))
         spending = blend(scope, corners, (policy.spending for policy in policies))
@@ -318,8 +318,12 @@ class Egm(GridSolver[Continuation, PolicyTable]):
         with backend.gradients(False):
             (future,) = period.evaluate(self.future, {**self._passive(points), SAVINGS.name: savings - shifts})
             worth = self.utility.value(scope, terms, spending + shifts) + future
-            jumped = xp.max(xp.abs(shifts), axis=0) > 0.02 * xp.abs(spending)
-            best = xp.where(jumped, backend.best(xp.where(xp.isnan(worth), -math.inf, worth))[1], 0)
+            most, best = backend.best(xp.where(xp.isnan(worth), -math.inf, worth))
+            spread = xp.max(xp.abs(shifts), axis=0)
+            jumped = spread > 0.02 * xp.abs(spending)
+            # Near a smooth peak, a row's choice gains far less than the difference in spending is worth.
+            fell = most - worth[0, ...] > spread * xp.abs(self.utility.marginal(scope, terms, spending))
+            best = xp.where(jumped | fell, best, 0)
         shift = xp.take_along_axis(shifts, best[None, ...], axis=0)[0, ...]
         return savings - shift, spending + shift
 
