@@ -80,7 +80,10 @@ def error_of(problem, truth, solution, units):
             a = policy(solution, "a", states) / units
             a = np.where(np.abs(a - 1.5) < 1e-9, 1.5, np.maximum(a, problem.grid[0]))
             # Where consuming nothing is bearable, a bonus makes further jumps in each earlier period.
-            breeds = "bonus" in problem.features and problem.flow(0.0, e, problem.states(0.0, e, 1)["m"], 0.0) > -np.inf
+            breeds = (
+                "bonus" in problem.features
+                and problem.flow(0.0, e, problem.states(0.0, e, 1)["m"], np.float64(0)) > -np.inf
+            )
             future = (problem.best_side if breeds else problem.between)(truth.future[e], a)
         side = policy(solution, problem.side, states) / (units if problem.side_is_money else 1) if problem.side else 0.0
         attained = problem.total(problem.flow(k, e, a, side), future)

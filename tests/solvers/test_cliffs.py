@@ -74,3 +74,17 @@ def test_a_portfolio_stops_short_of_an_asset_test_in_its_best_outcome(tmp_path, 
     for m in (5.0, 5.1, 5.2, 5.3):
         chosen = (float(solution.policy("home", name)(m=m)) for name in ("c", "share"))
         close(worth(m, *chosen), worth(m, m - (2 - 1e-12) / (1 + 0.26 * shares), shares).max(), 1e-4)
+
+
+def test_households_bunch_at_a_wealth_tax_in_every_period(tmp_path, solve):
+    taxed = stage(arrive="m = R*k + y - 0.3*max(k - 2, 0)")
+    grids = {"a": {"min": 0, "max": 24, "n": 84, "power": 2}}
+    solution = solve(write(tmp_path, taxed, {"rho": 0.5}, horizon=5, grids=grids), verify=False)
+    k = np.arange(1601) / 200
+    m = 1.03 * k + 1 - 0.3 * np.maximum(k - 2, 0)
+    reward, value = np.where(m[:, None] >= k, 2 * np.sqrt(np.abs(m[:, None] - k)), -np.inf), 2 * np.sqrt(m)
+    for t in (3, 2, 1, 0):
+        options = reward + 0.96 * value
+        value, bunched = options.max(axis=1), m[k[options.argmax(axis=1)] == 2][10:-10]
+        assert bunched.size > 50
+        close(solution.policy("home", "a", t=t)(m=bunched), 2.0, 1e-9)

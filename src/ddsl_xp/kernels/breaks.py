@@ -173,6 +173,8 @@ def _suspect(backend: Backend, cells: Cells, sought: Sought) -> BoolArray:
         rate = xp.where(width > 0, xp.abs(bend) / width, math.inf)
         edge = xp.full_like(rate[:, :1], math.inf)
         beside = xp.minimum(xp.concat([edge, rate[:, :-1]], axis=1), xp.concat([rate[:, 1:], edge], axis=1))
+        # A break that is already known lies between two cells of no width, which say nothing against it.
+        beside = xp.where(beside < math.inf, beside, 0.0)
         suspect = suspect | ((bend > SMALLEST_KINK) & (bend > 1.5 * beside * width + SMALLEST_KINK / 2))
     if sought.edges:
         column = backend.arange(width.shape[1])
