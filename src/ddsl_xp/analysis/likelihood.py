@@ -16,6 +16,7 @@ from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.contraction import joint_expectation
 from ddsl_xp.model.structure import FiniteSet, Shock, Stage
 from ddsl_xp.model.syntax import normal
+from ddsl_xp.population.outcomes import labels_of
 from ddsl_xp.results import queries
 from ddsl_xp.results.calls import on_own_device
 from ddsl_xp.results.solution import Solution
@@ -91,20 +92,12 @@ def _columns(frame: Any, stage: Stage, names: list[str], needs_period: bool) -> 
         raise TypeError(f"give the observations as a data frame with the columns t, {', '.join(names)}")
     frame = frame.reset_index(allow_duplicates=True) if hasattr(frame, "reset_index") and "t" not in frame else frame
     known, columns = {normal(str(key)): key for key in frame.keys()}, dict[str, np.ndarray]()
-    variables = {**stage.states, **stage.controls}
     for name in (*names, "t"):
         key = known.get(f"{stage.key}.{name}", known.get(name))
         if key is None and (name != "t" or needs_period):
             raise KeyError(f"the observations need a column `{name}`; they have {', '.join(known)}")
-        labels = (
-            list(stage.branches)
-            if name == stage.branch_control
-            else getattr(variables[name].space, "labels", ())
-            if name in variables
-            else ()
-        )
         given = np.zeros(columns[names[0]].size) if key is None else np.asarray(frame[key])
-        columns[name] = np.asarray(without_labels(name, given, labels), dtype=float)
+        columns[name] = np.asarray(without_labels(name, given, labels_of(stage, name)), dtype=float)
         if np.isnan(columns[name]).any() or not columns[name].size:
             raise ValueError(f"the column `{name}` is empty or has missing values; leave those rows out")
     if ((columns["t"] < 0) | (columns["t"] % 1 != 0)).any():

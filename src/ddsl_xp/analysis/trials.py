@@ -28,7 +28,8 @@ class Trials:
     def __init__(self, model: Model, unknowns: Mapping[str, Any], initial: Any, options: Mapping[str, Any]) -> None:
         self._model, self.names, self._initial, self._options = model, list(unknowns), initial, dict(options)
         self._weights, self._permanent = self._options.pop("weights", None), self._options.pop("permanent", None)
-        self.count, self._last = 0, list[Trial]()
+        self.count = 0
+        self._last: Trial | None = None
         if model.horizon is not None and initial is None:
             raise ValueError("a finite horizon needs `initial`, the state of its cohort")
         scalars = {name: x for name, x in {**model.parameters, **model.settings}.items() if np.ndim(x) == 0}
@@ -44,7 +45,7 @@ class Trials:
     def at(self, x: Any) -> Trial:
         """`x` has an entry for each unknown."""
         model = self._model.with_parameters(**{name: x[i] for i, name in enumerate(self.names)})
-        last, self.count = self._last[0] if self._last else None, self.count + 1
+        last, self.count = self._last, self.count + 1
         with collecting_warnings() as raised:
             solution = solve(model, start=last.solution if last else None, **self._options)
             population: Population | Path
@@ -53,8 +54,8 @@ class Trials:
                 population = stationary(solution, start=earlier, permanent=self._permanent)
             else:
                 population = push_forward(solution, self._initial, weights=self._weights, permanent=self._permanent)
-        self._last[:] = [Trial(solution, population, raised)]
-        return self._last[0]
+        self._last = Trial(solution, population, raised)
+        return self._last
 
     def shares(self, x: np.ndarray) -> np.ndarray:
         """Of the ranges, counted from 1 so that a relative difference step is never tiny."""

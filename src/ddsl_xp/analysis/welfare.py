@@ -127,7 +127,8 @@ class _Revaluation:
         lines = {key: stage.words.raised(name, _FACTOR) for key, stage in base.periods.plan.stages.items()}
         if not any(x.has(_FACTOR) for own in lines.values() for x in own):
             raise KeyError(f"no Bellman line has a control `{name}` in its reward, nor a local definition of that name")
-        self._plan, self._last = base.periods.plan.revalued(lines, base.periods.at), list[Period]()
+        self._plan = base.periods.plan.revalued(lines, base.periods.at)
+        self._last: Period | None = None
 
     def __call__(self, logs: np.ndarray) -> FloatArray:
         scope, members = self._base.scope, []
@@ -136,8 +137,8 @@ class _Revaluation:
             members[-1].parameters = {**numbers.parameters, _FACTOR.name: numbers.backend.asarray(np.exp(log))}
         with collecting_warnings():
             raised = Scope(self.backend, members, scope.size is not None)
-            periods, _ = solve_periods(self._plan, raised, None, None, self._last[0] if self._last else None)
-            self._last[:] = [periods[max(periods)]]
+            periods, _ = solve_periods(self._plan, raised, None, None, self._last)
+            self._last = periods[max(periods)]
             return _mean_value(periods[min(self._start, max(periods))], self._entrants)
 
 

@@ -40,9 +40,7 @@ def parse_values(model: dx.Model, pairs: Sequence[str], option: str, lists: bool
 
 def _labels(model: dx.Model) -> set[str]:
     stages = model.structure.stages.values()
-    return {
-        x for stage in stages for v in stage.variables() for x in (*stage.branches, *getattr(v.space, "labels", ()))
-    } - {""}
+    return {x for stage in stages for v in stage.variables() for x in (*stage.branches, *v.labels)} - {""}
 
 
 def parameter_sets(model: dx.Model, path: str) -> list[dict[str, Any]]:

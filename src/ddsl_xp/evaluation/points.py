@@ -74,7 +74,7 @@ def as_points(
         raise TypeError(f"give a value for {', '.join(missing)}; the states here are {', '.join(needed)}")
     arrays = {}
     for name, x in given.items():
-        arrays[name] = adopt(backend, without_labels(name, x, getattr(variables[name].space, "labels", ())))
+        arrays[name] = adopt(backend, without_labels(name, x, variables[name].labels))
     joint_shape(*arrays.values())
     points = scope.members_axis(depth(arrays))
     for name, x in arrays.items():

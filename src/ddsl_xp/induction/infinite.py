@@ -11,7 +11,7 @@ from ddsl_xp.errors import ConvergenceError, ModelError, Where, collecting_warni
 from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.convergence import Convergence, max_iterations, tolerance
 from ddsl_xp.induction.derivative import StepDerivative
-from ddsl_xp.induction.iteration import Iteration, Report, UndiscountedError, same_nodes, step_back
+from ddsl_xp.induction.iteration import Iteration, Report, UndiscountedError, from_last_policy, same_nodes, step_back
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.plan import Plan
 from ddsl_xp.induction.progress import GROWTH
@@ -76,7 +76,7 @@ def _before(following: Period, scope: Scope, phase: Phase) -> Period:
 
 def _refined(coarse: Period, scope: Scope, phase: Phase) -> Period:
     """The same from coarser grids, whose policy is a good start for a search."""
-    return coarse.before(scope, phase, {x: x.from_last_policy for x in coarse.states}).followed_by(None)
+    return coarse.before(scope, phase, from_last_policy(coarse)).followed_by(None)
 
 
 def _warm_start(plan: Plan, scope: Scope, phase: Phase, start: Period | None) -> Period | None:

@@ -53,6 +53,11 @@ def same_nodes(period: Period) -> Steps:
     return {solver: solver.on_same_nodes for solver in period.states}
 
 
+def from_last_policy(period: Period) -> Steps:
+    """Steps in which a search starts from this period's choices."""
+    return {solver: solver.from_last_policy for solver in period.states}
+
+
 class Iteration:
     """Newton's method, with a horizon that grows while the error falls and shrinks when it rises."""
 
@@ -157,7 +162,7 @@ class Iteration:
         while True:
             self._count += 1
             settled, quick = self._regriddings > MAX_REGRIDDINGS, self._guesses and not rescan
-            steps = {x: x.from_last_policy for x in self.point.states} if quick else None
+            steps = from_last_policy(self.point) if quick else None
             try:
                 after = Unknowns(step_back(self.point, same_nodes(self.point) if regridded or settled else steps))
             except (ModelError, UnsuitableError):

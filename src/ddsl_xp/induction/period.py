@@ -131,8 +131,9 @@ class Period:
 
     def changes(self, solver: GridSolver) -> Sequence[Differential]:
         """None at all in a period that is only read, as that of a policy which is being valued."""
-        still = [Differential(self.scope.backend)] * len(self.states[solver].unknowns())
-        return self.differentials[solver] if self.differentials else still
+        if self.differentials:
+            return self.differentials[solver]
+        return [Differential(self.scope.backend)] * len(self.states[solver].unknowns())
 
     def table(self, solver: GridSolver[Any, TableT]) -> TableT:
         scope, state = self.scope, self.states[solver]

@@ -49,6 +49,11 @@ class Variable:
     """For a continuous variable, the key in `Numbers.grids` of its own grid or the nearest connected one."""
 
     @property
+    def labels(self) -> tuple[str, ...]:
+        """The names of its members, if it is finite and they have any."""
+        return self.space.labels if isinstance(self.space, FiniteSet) else ()
+
+    @property
     def set_key(self) -> str:
         """The key in `Numbers.sets` of a finite variable's set."""
         if not isinstance(self.space, FiniteSet):

@@ -193,10 +193,12 @@ def profile(
     times, conditions = np.array([each.t for each in path]) + (first_age or 0), {"where": where, "weight": weight}
     texts = by_label(path[0].mixture.first(stage, name), name)
     means = [np.array([to_host(each.mean(stage, text, **conditions)) for each in path]) for text in texts]
-    with collecting_warnings():
-        ends = np.array([to_host(each.quantile(stage, name, [0.1, 0.9], **conditions)) for each in path])
     # The percentiles of a choice or of a condition say nothing.
-    band = band and texts == [name] and not np.isin(ends[np.isfinite(ends)], (0, 1)).all()
+    band = band and texts == [name]
+    if band:
+        with collecting_warnings():
+            ends = np.array([to_host(each.quantile(stage, name, [0.1, 0.9], **conditions)) for each in path])
+        band = not np.isin(ends[np.isfinite(ends)], (0, 1)).all()
     title = [*_who(path, stage, name, where), "mean with 10th to 90th percentile" * band]
     layer = Layer(ax, title, "t" if first_age is None else "age", name if texts == [name] else "share", label)
     for i, (text, mean) in enumerate(zip(texts, means, strict=True)):

@@ -70,7 +70,7 @@ class Slice:
         if name == self.stage.branch_control:
             return tuple(self.stage.branches)
         variable = {**self.stage.controls, **self._variables}.get(name)
-        return getattr(variable.space, "labels", ()) if variable else ()
+        return variable.labels if variable else ()
 
     def shown(self, name: str, value: float) -> str:
         return self.labels(name)[int(value)] if self.labels(name) else f"{value:.3g}"

@@ -175,7 +175,8 @@ def labels_of(stage: Stage, text: str) -> Sequence[str]:
     """Those of a branch's control or of a variable such as `{sick, well}`."""
     if normal(text) == stage.branch_control:
         return list(stage.branches)
-    return getattr(getattr(named_variable(stage, text), "space", None), "labels", ())
+    variable = named_variable(stage, text)
+    return variable.labels if variable else ()
 
 
 def by_label(stage: Stage, name: str) -> list[str]:

@@ -14,7 +14,7 @@ from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.induction.period import Period
-from ddsl_xp.model.structure import Shock, Stage, sets_of
+from ddsl_xp.model.structure import Shock, Stage
 
 
 class PermanentGrowth:
@@ -22,7 +22,7 @@ class PermanentGrowth:
 
     def __init__(self, stage: Stage, shock: Shock, text: str) -> None:
         self.shock, self._text = shock, text
-        self._growth = Formula([stage.read(text)], sets_of(stage.variables()))
+        self._growth = Formula([stage.read(text)], stage.finite())
 
     def tilted(self, scope: Scope, points: Points, probabilities: FloatArray) -> FloatArray:
         backend, xp = scope.backend, scope.backend.xp

@@ -22,7 +22,7 @@ def with_decision(stage: Stage, block: Block, branch_control: Node | None) -> St
     """The stage with its objectives, and with who picks its branch."""
     line = _choosing_line(block)
     objectives, labels = _objectives(stage, block, line), list(stage.branches)
-    named = (name for name, v in stage.controls.items() if set(getattr(v.space, "labels", ())) == set(labels))
+    named = (name for name, v in stage.controls.items() if set(v.labels) == set(labels))
     picker = next(named, None) if any(labels) else None
     who = branch_control.word("`branch_control`") if branch_control else "agent"
     if branch_control and who not in ("agent", "nature"):
@@ -82,7 +82,7 @@ def _objectives(stage: Stage, block: Block, line: Line) -> list[sp.Expr]:
     for name in sorted(set(over) ^ set(stage.controls)):
         if name in over:
             raise ModelError(f"`{name}` is not under `controls`{suggestion(name, stage.controls)}", line.where)
-        if getattr(stage.controls[name].space, "labels", ()) != tuple(stage.branches) or len(trees) > 1:
+        if stage.controls[name].labels != tuple(stage.branches) or len(trees) > 1:
             raise ModelError(f"the Bellman line does not maximise over the control `{name}`", line.where)
     objectives = [block.context.translate(Line(tree, line.where)) for tree in trees]
     for objective in objectives:
@@ -111,7 +111,7 @@ def _picked_by_agent(stage: Stage, objectives: Sequence[sp.Expr], picker: str | 
     order = [found[0] if found else next(spare, "") for found in named]
     if sorted(order) != sorted(labels) or any(len(found) > 1 for found in named):
         raise ModelError("each term of the maximum must hold the value of its own branch alone", where)
-    members, branches = getattr(stage.controls[picker].space, "labels", ()), {}
+    members, branches = stage.controls[picker].labels, {}
     for label, branch in stage.branches.items():
         picked = {variable(picker): sp.Integer(members.index(label))}
         transition = {name: x.xreplace(picked) for name, x in branch.transition.items()}

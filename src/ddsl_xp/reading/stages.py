@@ -123,7 +123,7 @@ class StageReader:
 
     def _name_labels(self, variables: Iterable[Variable]) -> None:
         """Lets equations name the members of a set such as `{sick, well}`, where the name has one meaning."""
-        places = {(label, i) for v in variables for i, label in enumerate(getattr(v.space, "labels", ()))}
+        places = {(label, i) for v in variables for i, label in enumerate(v.labels)}
         labels = {label: sp.Integer(i) for label, i in places if sum(label == other for other, _ in places) == 1}
         self.context = replace(self.context, constants={**self.context.constants, **labels})
 
@@ -250,10 +250,8 @@ class StageReader:
         prestates = self._variables(self.symbols.get("prestates") or self._part(self.symbols, "prestate"), "<", {})
         states = self._variables(self._part(self.symbols, "states"), "", {})
         chosen: Known = {(name, ""): variable(name) for name in self._declared_names("controls")}
-        arrived = {
-            **prestates,
-            **{name: exogenous.variables[name] for name in exogenous.drawn_in(self._movers()[0].lines)},
-        }
+        arrival_mover, mover = self._movers()
+        arrived = {**prestates, **{name: exogenous.variables[name] for name in exogenous.drawn_in(arrival_mover.lines)}}
         for name in sorted(self._names_in_bounds() & arrived.keys() - states.keys()):
             states[name] = replace(arrived[name], symbol=variable(name))
         controls = self._variables(self._part(self.symbols, "controls"), "", {**chosen, **known_as(states, "")})
@@ -262,7 +260,6 @@ class StageReader:
         self._name_labels([*prestates.values(), *states.values(), *controls.values(), *exogenous.variables.values()])
 
         # What the decision needs of the arrival passes through to it as a state.
-        arrival_mover, mover = self._movers()
         arrival_shocks, early = exogenous.drawn(arrival_mover.lines, prestates, self.context)
         needed = self._needed(mover.lines) | exogenous.arguments(mover.lines)
         for source in (*map(exogenous.variables.__getitem__, early), *prestates.values()):
