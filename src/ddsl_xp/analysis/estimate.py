@@ -172,7 +172,7 @@ def estimate(
             values.
         moments: The data's moments, of which there may be more than unknowns: a mapping such as `{"mean(household, a,
             t=10)": 2.1}`, a data frame, or the path of a table. A table has the columns `moment`, `value` and perhaps
-            `standard_error`; or a column `t` and one for each statistic.
+            `standard_error` (or `SE`) and `t` (or `period` or `age`); or a column `t` and one for each statistic.
         initial: The state of the cohort that is followed. With none, the population is the stationary one.
         covariance: The covariance matrix of the data's moments, or its diagonal. Standard errors need it.
         weighting: A weighting matrix, `"diagonal"` or `"identity"`. It is the inverse of the covariance unless given,

@@ -18,7 +18,7 @@ from ddsl_xp.model.validation import SOLVER_SETTINGS
 from ddsl_xp.reading.cells import Row, is_missing, number
 from ddsl_xp.reading.columns import NamedColumns
 from ddsl_xp.reading.files import Files
-from ddsl_xp.reading.formats import read_rows
+from ddsl_xp.reading.formats import read_table
 from ddsl_xp.reading.grammar import parse
 from ddsl_xp.results.exports import NAMED
 
@@ -45,7 +45,7 @@ def _labels(model: dx.Model) -> set[str]:
 
 def parameter_sets(model: dx.Model, path: str) -> list[dict[str, Any]]:
     """A set for each row of a table. A column of text that names nothing only labels the rows."""
-    table, known = NamedColumns(path, read_rows(Files(""), path, None)), {*model.recipe.entries, *SOLVER_SETTINGS}
+    table, known = NamedColumns(read_table(Files(""), path, None)), {*model.recipe.entries, *SOLVER_SETTINGS}
 
     def value(row: Row) -> Any:
         """A cell may be an expression too."""

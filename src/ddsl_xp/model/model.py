@@ -15,7 +15,7 @@ from typing_extensions import override
 from ddsl_xp.backends import Backend, get_backend, require_plain, to_host
 from ddsl_xp.errors import ModelError, suggestion
 from ddsl_xp.model import display
-from ddsl_xp.model.labels import aligned
+from ddsl_xp.model.labels import in_model_order, labelled
 from ddsl_xp.model.numbers import Numbers, Recipe
 from ddsl_xp.model.structure import Structure
 from ddsl_xp.model.syntax import normal
@@ -93,8 +93,10 @@ class Model:
             entry = self.recipe.entries.get(name)
             where = entry.where if entry else self.structure.where
             require_plain(value)
+            if table := labelled(value):
+                value = in_model_order(table, name, self.structure, self.recipe)
             try:
-                host = to_host(aligned(value))
+                host = to_host(value)
             except ValueError:
                 host = np.array(None)
             if host.dtype.kind not in "biuf" or np.isnan(host).any():

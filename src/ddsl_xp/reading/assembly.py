@@ -10,6 +10,7 @@ import sympy as sp
 
 from ddsl_xp.errors import ModelError, suggestion
 from ddsl_xp.model.calibration import CONSTANTS
+from ddsl_xp.model.labels import Labelled, in_model_order
 from ddsl_xp.model.numbers import Recipe
 from ddsl_xp.model.structure import Demography, FiniteSet, Phase, Stage, Structure
 from ddsl_xp.model.syntax import Line, Tree
@@ -75,7 +76,16 @@ def assemble(sources: Sources) -> tuple[Structure, Recipe]:
         name, sources.where, stages, phases, terminal, demography, description, _function_texts(readers, functions)
     )
     _drop_texts(structure, recipe, texts)
+    _order_tables(structure, recipe)
     return structure, recipe
+
+
+def _order_tables(structure: Structure, recipe: Recipe) -> None:
+    """Puts each included table that has labels in the order of the states that they name."""
+    for name, (tree, where) in recipe.entries.items():
+        if tree.kind == "array" and tree.children:
+            array = in_model_order(Labelled(tree.value, tree.children), name, structure, recipe)
+            recipe.entries[name] = Line(Tree("array", array), where)
 
 
 def _function_texts(readers: Mapping[str, StageReader], own: Mapping[str, Node]) -> dict[str, str]:

@@ -10,20 +10,19 @@ from typing import Any
 import yaml
 
 from ddsl_xp.errors import ModelError, Where, suggestion
+from ddsl_xp.model.labels import Axis
 from ddsl_xp.model.syntax import normal
-from ddsl_xp.reading.cells import required_number
-from ddsl_xp.reading.columns import Selection
 from ddsl_xp.reading.files import Files, beside
 from ddsl_xp.reading.formats import is_data, read_data
+from ddsl_xp.reading.limits import MAX_ITEMS, require_room, yaml_items
+from ddsl_xp.reading.selection import Selection
 
-MAX_NODES = 2_000_000
-"""In all the files of a model, with every alias and include expanded."""
 MAX_NESTING = 40
 MAX_INCLUDES = 1000
 _PARSER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Node:
     """Text, a list of nodes, a dict of nodes, or an array from a table."""
 
@@ -33,6 +32,8 @@ class Node:
     size: int = 1
     block: bool = False
     """Whether the text starts on the line after `where`."""
+    axes: tuple[Axis, ...] = ()
+    """The labels of an array."""
 
     @property
     def is_empty(self) -> bool:
@@ -75,6 +76,7 @@ class Reader:
             raise ModelError(
                 f"{path} is a binary file of a kind that is not read; save a table as .csv", where or Where(path, 1)
             )
+        require_room(yaml_items(text), path, where, "items")
         try:
             return self._counted(_compose(path, text), where)
         except yaml.YAMLError as error:
@@ -90,8 +92,8 @@ class Reader:
 
     def _counted(self, node: Node, where: Where | None) -> Node:
         self._nodes += getattr(node.value, "size", node.size)
-        if self._nodes > MAX_NODES:
-            raise ModelError(f"the model's files have more than {MAX_NODES:,} items in all", where or node.where)
+        if self._nodes > MAX_ITEMS:
+            raise ModelError(f"the model's files have more than {MAX_ITEMS:,} items in all", where or node.where)
         return node
 
     def opened(self, node: Node, deep: bool = True, trail: tuple[str, ...] = ()) -> Node:
@@ -104,7 +106,8 @@ class Reader:
             if self._includes > MAX_INCLUDES or len(trail) > 10:
                 raise ModelError(f"more than {MAX_INCLUDES} includes, or includes more than 10 deep", node.where)
             if is_data(path) or asked != Selection(node.where):
-                return self._counted(Node(read_data(self.files, path, asked), node.where), node.where)
+                array, axes = read_data(self.files, path, asked)
+                return self._counted(Node(array, node.where, axes=axes), node.where)
             return self.opened(self.read(path, node.where), deep, (*trail, path))
         if deep and isinstance(node.value, list):
             return Node([self.opened(each, deep, trail) for each in node.value], node.where, node.tag)
@@ -115,21 +118,30 @@ class Reader:
 
 def _included(node: Node) -> tuple[str, Selection]:
     """The file that an `!include` names, and what it asks of it."""
-    known = "file", "column", "index", "from", "to", "sheet"
+    known = "file", "column", "index", "from", "to", "sheet", "where"
     parts = node.entries("an `!include`", known) if isinstance(node.value, dict) else {"file": node}
     if "file" not in parts:
         raise ModelError("an `!include` needs its `file`", node.where)
     if "index" not in parts and parts.keys() & {"from", "to"}:
         raise ModelError("`from` and `to` are values of an `index` column; name that too", node.where)
     path = beside(node.where.file, parts["file"].text("the file to include").strip())
-    column, index, sheet = (
-        parts[key].word(f"`{key}`") if key in parts else None for key in ("column", "index", "sheet")
+    column, index, first, last, sheet = (
+        parts[key].word(f"`{key}`") if key in parts else None for key in ("column", "index", "from", "to", "sheet")
     )
-    first, last = (
-        required_number(parts[key].word(f"`{key}`"), parts[key].where) if key in parts else None
-        for key in ("from", "to")
-    )
-    return path, Selection(node.where, column, index, first, last, sheet)
+    filters = _filters(parts["where"]) if "where" in parts else ()
+    return path, Selection(node.where, column, index, first, last, sheet, filters)
+
+
+def _filters(node: Node) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    if not isinstance(node.value, dict):
+        raise ModelError("`where` gives columns and their values, as in `where: {Year: 2020}`", node.where)
+    filters = []
+    for name, given in node.value.items():
+        values = given.value if isinstance(given.value, list) else [given]
+        if not values or not all(isinstance(each.value, str) and each.value.strip() for each in values):
+            raise ModelError(f"in `where`, give `{name}` a value or a list of values", given.where)
+        filters.append((name, tuple(each.word("a value") for each in values)))
+    return tuple(filters)
 
 
 def _compose(path: str, text: str) -> Node:
@@ -164,8 +176,8 @@ def _compose(path: str, text: str) -> Node:
         parent = stack[-1][0]
         parent.value.append(node)
         parent.size += node.size
-        if parent.size > MAX_NODES:
-            raise ModelError(f"the file has more than {MAX_NODES:,} items once its aliases are expanded", where)
+        if parent.size > MAX_ITEMS:
+            raise ModelError(f"the file has more than {MAX_ITEMS:,} items once its aliases are expanded", where)
     if len(root.value) > 1:
         raise ModelError("the file holds more than one YAML document", root.value[1].where)
     return root.value[0] if root.value else Node("", root.where)

@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 import codecs
+import io
 import os
 import posixpath
+import re
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from ddsl_xp.errors import ModelError, Where
 
 MAX_FILE_BYTES = 16 * 2**20
+MAX_UNPACKED_BYTES = 128 * 2**20
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -59,16 +65,41 @@ class Files:
         except UnicodeDecodeError as error:
             if not encoding.startswith("utf-8"):
                 raise ModelError(f"the file is not valid {encoding}; save it as UTF-8", Where(path, 1)) from error
-            text = "".join(map(_legacy_line, data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
+            text = _legacy_text(data.removeprefix(codecs.BOM_UTF8))
         return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
 
 
-def _legacy_line(line: bytes) -> str:
-    """Each line is decoded alone, so that one pasted in cp1252 leaves the Greek letters of the others whole."""
+def _legacy_text(data: bytes) -> str:
+    """Only the lines that are not UTF-8 are read as cp1252, so that the Greek letters of the others stay whole."""
+    text = data.decode(errors="surrogateescape")
+    if not re.search("[^\0-\x7f\udc80-\udcff]", text):
+        return data.decode("cp1252", errors="replace")
+
+    def again(line: re.Match[str]) -> str:
+        return line[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
+
+    return re.sub("(?<![^\r\n])[^\r\n\udc80-\udcff]*+[^\r\n]+", again, text)
+
+
+def suffix_of(path: str) -> str:
+    return posixpath.splitext(path)[1].lower()
+
+
+@contextmanager
+def reading_as(path: str, kind: str, where: Where | None) -> Iterator[None]:
     try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", errors="replace")
+        yield
+    except ModelError:
+        raise
+    except Exception as error:  # A damaged file makes its library fail in many ways.
+        raise ModelError(f"{path} cannot be read as {kind}: {error}", where) from error
+
+
+def open_archive(data: bytes) -> zipfile.ZipFile:
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+        raise ValueError(f"it unpacks to more than {MAX_UNPACKED_BYTES // 2**20} MB")
+    return archive
 
 
 def beside(file: str, name: str) -> str:

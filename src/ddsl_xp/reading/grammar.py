@@ -179,7 +179,7 @@ def expression(node: Node, what: str) -> Line:
     if isinstance(node.value, list):
         return Line(_tree("list", None, *(expression(each, what).tree for each in node.value)), node.where)
     if hasattr(node.value, "shape"):
-        return Line(Tree("array", node.value), node.where)
+        return Line(Tree("array", node.value, node.axes), node.where)
     text = re.sub("#.*", "", node.text(what)).strip()
     if not text:
         raise ModelError(f"{what} has no value", node.where)

@@ -6,7 +6,7 @@ import base64
 import os
 import posixpath
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ import yaml
 
 from ddsl_xp.backends import to_host
 from ddsl_xp.errors import ModelError, collecting_warnings, suggestion, warn
-from ddsl_xp.model.labels import aligned
+from ddsl_xp.model.labels import labelled
 from ddsl_xp.model.model import Model, Origin
 from ddsl_xp.model.numbers import Recipe
 from ddsl_xp.model.structure import Structure
@@ -58,7 +58,9 @@ def load(source: str | os.PathLike | Mapping[str, Any]) -> Model:
         30
     """
     if isinstance(source, Mapping):
-        return loads(yaml.safe_dump(_plain(source), sort_keys=False, allow_unicode=True))
+        model = loads(yaml.safe_dump(_plain(source), sort_keys=False, allow_unicode=True))
+        tables = {name: x for name, x in _labelled_entries(source.get("calibration")) if name in model.parameters}
+        return model.with_parameters(**tables) if tables else model
     if isinstance(source, str) and "\n" in source:
         raise ModelError("`load` takes a name or a path; give a model's text to `loads`")
     reader = Reader(Files(LIBRARY.as_posix()))
@@ -101,6 +103,12 @@ def _opened(reader: Reader, path: str) -> Model:
     return model
 
 
+def _labelled_entries(calibration: Any) -> Iterator[tuple[str, Any]]:
+    """Its series and data frames, under any headings. As YAML they lose their labels."""
+    for name, value in calibration.items() if isinstance(calibration, Mapping) else ():
+        yield from [(name, value)] if labelled(value) else _labelled_entries(value)
+
+
 def _plain(value: Any) -> Any:
     """What YAML can hold, from mappings, sequences, arrays and data frames."""
     if isinstance(value, Mapping):
@@ -113,7 +121,7 @@ def _plain(value: Any) -> Any:
         raise ModelError("a mapping would lose a tensor's gradient; give the tensor to `with_parameters`")
     if value is not None and to_host(value).dtype.kind not in "biuf":
         raise ModelError(f"a model holds only text, numbers, lists and mappings, not {value!r:.60}")
-    return value if value is None else to_host(aligned(value)).tolist()
+    return value if value is None else to_host(table.array if (table := labelled(value)) else value).tolist()
 
 
 @lru_cache(maxsize=8)
