@@ -6,10 +6,15 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ddsl_xp.extras import optional
+from ddsl_xp.plot.legends import place_legend
 
 Range = tuple[float, float]
 _DASHES = ("-", "--", ":", "-.")
+_TITLE_WIDTH = 56
+"""The characters that fit above the axes of a new figure, when a legend stands beside them."""
 
 
 def plain(text: str) -> str:
@@ -17,10 +22,14 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def _wrapped(title: str) -> str:
+    return textwrap.fill(plain(title), _TITLE_WIDTH)
+
+
 def titled_axes(ax: Any, title: str, x: str = "", y: str = "") -> Any:
     if ax is None:
         ax = optional("matplotlib.pyplot", "plot").subplots(figsize=(6.4, 4.2), layout="constrained")[1]
-    ax.set(title=plain(title), xlabel=plain(x), ylabel=plain(y))
+    ax.set(title=_wrapped(title), xlabel=plain(x), ylabel=plain(y))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -33,15 +42,28 @@ def named_ticks(axis: Any, labels: Sequence[str]) -> None:
     axis.set_ticks(range(len(labels)), [plain(label) for label in labels])
 
 
-class Layer:
-    """What one call draws. The parts of the title that differ between layers go into the legend instead."""
+def cell_edges(centres: np.ndarray) -> np.ndarray:
+    if centres.size == 1:
+        return centres + np.array([-0.5, 0.5])
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 
-    def __init__(self, ax: Any, title: Sequence[str], x: str, y: str, label: str | None) -> None:
+
+def layers_on(ax: Any) -> list[Layer]:
+    """Layers whose lines were cleared from the axes no longer count."""
+    return [layer for layer in getattr(ax, "ddsl_layers", []) if layer.artists and layer.artists[0][0].axes is ax]
+
+
+class Layer:
+    """What one call draws. The parts of the title that differ between layers go into the legend instead.
+
+    `cut` is the `Slice` of a policy or of probabilities, which later layers follow.
+    """
+
+    def __init__(self, ax: Any, title: Sequence[str], x: str, y: str, label: str | None, cut: Any = None) -> None:
         ax = titled_axes(ax, "", x, y)
-        # Layers whose lines were cleared from the axes no longer count.
-        earlier = [
-            layer for layer in getattr(ax, "ddsl_layers", []) if layer.artists and layer.artists[0][0].axes is ax
-        ]
+        earlier = layers_on(ax)
+        self.cut, self.is_first = cut, not earlier
         self.ax, self.title, self.y, self.label, self._place = ax, list(filter(None, title)), y, label, len(earlier)
         self.artists: list[tuple[Any, str]] = []
         """Each with what tells it from the layer's others."""
@@ -55,14 +77,14 @@ class Layer:
         ax, layers = self.ax, self.ax.ddsl_layers
         shared = [part for part in self.title if all(part in layer.title for layer in layers)]
         names = list(dict.fromkeys(layer.y for layer in layers))
-        ax.set(title=textwrap.fill(plain(", ".join(shared)), 64), ylabel=plain(", ".join(names)))
+        ax.set(title=_wrapped(", ".join(shared)), ylabel=plain(", ".join(names)))
         for i, layer in enumerate(layers, 1):
             own = [*([layer.y] if len(names) > 1 else []), *(part for part in layer.title if part not in shared)]
             label = layer.label or ", ".join(own) or (f"({i})" if len(layers) > 1 else "")
             for artist, which in layer.artists:
                 artist.set_label(plain(", ".join(filter(None, (label, which)))) or "_unnamed")
-        if ax.get_legend_handles_labels()[0]:
-            ax.legend(edgecolor="none", framealpha=0.85)
         if xlim is not None:
             ax.set_xlim(xlim)
+        if ax.get_legend_handles_labels()[0]:
+            place_legend(ax)
         return ax

@@ -11,11 +11,15 @@ from ddsl_xp.backends import to_host
 from ddsl_xp.errors import collecting_warnings
 from ddsl_xp.model.structure import FiniteSet
 from ddsl_xp.plot.axes import Layer, Range, named_ticks, whole_numbers
+from ddsl_xp.plot.blocks import blocks_of
+from ddsl_xp.plot.histogram import histogram
+from ddsl_xp.plot.slices import shown_as
 from ddsl_xp.population.outcomes import Stages, by_label, chosen_stages, labels_of, named_variable
 from ddsl_xp.results.calls import on_own_device
 from ddsl_xp.results.population import Population
 
-_BINS = 50
+_MOST_LINES = 4
+"""A longer list of mass points would not fit into a legend."""
 
 
 def _require_single(population: Any) -> None:
@@ -65,6 +69,8 @@ def distribution(
 ) -> Any:
     """Draw a histogram, up to the 99.9th percentile unless a range is given.
 
+    Those who bunch at a value are drawn darker, and the legend gives their share.
+
     Args:
         population: The households of one period, or pooled ones.
         stage: A stage's key, a list of keys, or None for all stages at which the expression holds a control.
@@ -82,33 +88,46 @@ def distribution(
         >>> steady = dx.stationary(dx.solve(dx.load("buffer_stock")))
         >>> ax = dx.plot.distribution(steady, "household", "a")
     """
-    values, shares = _sorted(population, stage, name, where, weight)
+    _require_single(population)
     found = population.mixture.first(stage, name)
     variable, labels = named_variable(found, name), labels_of(found, name)
     title = [*_who([population], stage, name, where), _when(population)]
     if labels or (variable and isinstance(variable.space, FiniteSet)):
-        layer, (members, places) = (
-            Layer(ax, title, name, "share of households", label),
-            np.unique(values, return_inverse=True),
-        )
-        width = 0.8 * (np.diff(members).min() if members.size > 1 else 1)
-        bars = layer.ax.bar(members, np.bincount(places, shares), width, alpha=0.5, **layer.style())
-        layer.artists.append((bars[0], ""))
-        if labels:
-            named_ticks(layer.ax.xaxis, labels)
+        values, shares = _sorted(population, stage, name, where, weight)
+        layer = Layer(ax, title, name, "share of households", label)
+        _bars(layer, values, shares, labels)
         return layer.finished(xlim)
+    blocks = blocks_of(population.mixture, stage, name, where, weight)
+    if not any((block.masses[np.isfinite(block.values)] > 0).any() for block in blocks):
+        raise ValueError(f"nobody counts in this picture of `{name}`")
+    edges, shares, bunched, mass_points = histogram(blocks, xlim)
     # A density does not depend on the width of the bins, so overlaid ones can be compared.
-    layer, top = Layer(ax, title, name, "density", label), values[np.searchsorted(np.cumsum(shares), 0.999)]
-    heights, edges = np.histogram(values, _BINS, xlim or (values[0], top), weights=shares)
-    distinct, places = np.unique(values, return_inverse=True)
-    if distinct.size > _BINS // 2:
-        # Each point stands for the households around it. Otherwise the bins would beat against the grid's nodes.
-        ends = np.concatenate([distinct[:1], (distinct[1:] + distinct[:-1]) / 2, distinct[-1:]])
-        heights = np.diff(np.interp(edges, ends, np.append(0, np.cumsum(np.bincount(places, shares)))))
-    heights = heights / np.diff(edges)
-    layer.ax.stairs(heights, edges, fill=True, alpha=0.2, color=layer.style()["color"])
-    layer.artists.append((layer.ax.stairs(heights, edges, **layer.style()), ""))
+    layer, widths = Layer(ax, title, name, "density", label), np.diff(edges)
+    layer.ax.stairs(shares / widths, edges, fill=True, alpha=0.2, color=layer.style()["color"])
+    layer.artists.append((layer.ax.stairs(shares / widths, edges, **layer.style()), _listed(mass_points)))
+    heights, steps = np.repeat(bunched / widths, 2), np.repeat(edges, 2)[1:-1]
+    layer.ax.fill_between(steps, heights, alpha=0.5, color=layer.style()["color"], lw=0)
     return layer.finished(xlim)
+
+
+def _bars(layer: Layer, values: np.ndarray, shares: np.ndarray, labels: Sequence[str]) -> None:
+    members, places = np.unique(values, return_inverse=True)
+    width = 0.8 * (np.diff(members).min() if members.size > 1 and not labels else 1)
+    bars = layer.ax.bar(members, np.bincount(places, shares), width, alpha=0.5, **layer.style())
+    layer.artists.append((bars[0], ""))
+    if labels:
+        named_ticks(layer.ax.xaxis, labels)
+    elif (members % 1 == 0).all():
+        whole_numbers(layer.ax.xaxis)
+
+
+def _listed(mass_points: Sequence[tuple[float, float]]) -> str:
+    """The heaviest mass points, and the share at all the others."""
+    named = len(mass_points) if len(mass_points) <= _MOST_LINES else _MOST_LINES - 1
+    lines = [f"{share:.1%} at {shown_as(value, ())}" for value, share in mass_points[:named]]
+    if others := mass_points[named:]:
+        lines.append(f"{sum(share for _, share in others):.1%} at {len(others)} other points")
+    return "\n".join(lines)
 
 
 @on_own_device
@@ -152,6 +171,12 @@ def lorenz(
     return layer.finished((0, 1))
 
 
+def _has_lone_point(means: np.ndarray) -> bool:
+    """Whether some period has a mean and neither of its neighbours has, so that no line would show it."""
+    known = np.pad(np.isfinite(means), 1)
+    return bool((known[1:-1] & ~known[:-2] & ~known[2:]).any())
+
+
 def profile(
     path: Sequence[Population],
     stage: Stages,
@@ -193,6 +218,8 @@ def profile(
     times, conditions = np.array([each.t for each in path]) + (first_age or 0), {"where": where, "weight": weight}
     texts = by_label(path[0].mixture.first(stage, name), name)
     means = [np.array([to_host(each.mean(stage, text, **conditions)) for each in path]) for text in texts]
+    if not np.isfinite(means).any():
+        raise ValueError(f"nobody counts in this picture of `{name}`, or its mean is never finite")
     # The percentiles of a choice or of a condition say nothing.
     band = band and texts == [name]
     if band:
@@ -202,7 +229,7 @@ def profile(
     title = [*_who(path, stage, name, where), "mean with 10th to 90th percentile" * band]
     layer = Layer(ax, title, "t" if first_age is None else "age", name if texts == [name] else "share", label)
     for i, (text, mean) in enumerate(zip(texts, means, strict=True)):
-        (line,) = layer.ax.plot(times, mean, **layer.style(i, len(texts)))
+        (line,) = layer.ax.plot(times, mean, marker="o" * _has_lone_point(mean), ms=4, **layer.style(i, len(texts)))
         layer.artists.append((line, "" if text == name else text.partition("== ")[2]))
     if band:
         layer.ax.fill_between(times, *ends.T, alpha=0.15, color=layer.style()["color"], lw=0)

@@ -9,7 +9,8 @@ import numpy as np
 from ddsl_xp.backends import to_host
 from ddsl_xp.extras import optional
 from ddsl_xp.model.syntax import normal
-from ddsl_xp.plot.axes import Range, plain, titled_axes
+from ddsl_xp.plot.axes import Range, cell_edges, plain, titled_axes
+from ddsl_xp.plot.legends import legend_beside
 from ddsl_xp.plot.slices import Slice
 from ddsl_xp.results import queries
 from ddsl_xp.results.calls import on_own_device
@@ -53,30 +54,29 @@ def choices(
     cut, name = Slice(solution, stage, t, states, xlim), normal(name)
     queries.discrete_choice(cut.period, cut.stage, name)
     across, y = cut.second(every=True)
-    if across:
-        taken = to_host(queries.policy(cut.period, cut.stage, name, {**cut.held(), across: y[:, None]}, False))
-    else:
-        periods = [x for _, x in sorted(solution.periods.kept.items()) if x.phase and cut.stage.key in x.phase.stages]
-        taken = np.stack([to_host(queries.policy(each, cut.stage, name, cut.held(), False)) for each in periods])
+    periods = [x for _, x in sorted(solution.periods.kept.items()) if x.phase and cut.stage.key in x.phase.stages]
+    if not across:
         y, cut.when = np.array([each.scope.t for each in periods]) + (first_age or 0), ""
+
+    def best(cut: Slice) -> np.ndarray:
+        if across:
+            return to_host(queries.policy(cut.period, cut.stage, name, {**cut.held(), across: y[:, None]}, False))
+        return np.stack([to_host(queries.policy(each, cut.stage, name, cut.held(), False)) for each in periods])
+
+    cut.focus(best)
+    taken = best(cut)
     upright = across or ("" if y.size == 1 else "t" if first_age is None else "age")
     title = ", ".join(filter(None, cut.title()))
     ax = titled_axes(ax, f"{name} at {title}", cut.along, upright)
     options = np.arange(len(cut.labels(name))) if cut.labels(name) else np.unique(taken[np.isfinite(taken)])
     shown = np.where(np.isfinite(taken), np.searchsorted(options, taken), np.nan)
-    _regions(ax, _edges(cut.x), _edges(y), shown, [plain(cut.shown(name, float(each))) for each in options], name)
+    text = cut.named if options.size <= len(_FEW_COLOURS) else cut.shown
+    _regions(ax, cell_edges(cut.x), cell_edges(y), shown, [plain(text(name, float(x))) for x in options], name)
     cut.mark(ax.xaxis, cut.along, cut.x)
     cut.mark(ax.yaxis, upright, y)
     if not upright:
         ax.set_yticks([])
     return ax
-
-
-def _edges(centres: np.ndarray) -> np.ndarray:
-    if centres.size == 1:
-        return centres + np.array([-0.5, 0.5])
-    middles = (centres[1:] + centres[:-1]) / 2
-    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 
 
 def _regions(ax: Any, x: np.ndarray, y: np.ndarray, shown: np.ndarray, labels: list[str], name: str) -> None:
@@ -93,7 +93,7 @@ def _regions(ax: Any, x: np.ndarray, y: np.ndarray, shown: np.ndarray, labels: l
         patches = [
             optional("matplotlib.patches", "plot").Patch(color=colours(i), label=x) for i, x in enumerate(labels)
         ]
-        ax.legend(handles=patches, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        legend_beside(ax, handles=patches)
     else:
         ticks = range(0, count, count // 12 + 1)
         ax.figure.colorbar(mesh, ax=ax, ticks=list(ticks), label=plain(name)).set_ticklabels([labels[i] for i in ticks])
