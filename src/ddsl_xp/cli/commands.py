@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ import ddsl_xp as dx
 from ddsl_xp.cli.options import (
     initial_option,
     open_model,
+    open_model_or_saved,
     open_solution,
     out_option,
     parameter_sets,
@@ -55,8 +55,7 @@ def solve(model: str, changes: Sequence[str], out: Path | None, t: int | None, *
 @click.option("--set", "changes", multiple=True, metavar="NAME=VALUE")
 def show(model: str, changes: Sequence[str]) -> None:
     """Show a model's variables, equations and parameters. MODEL may be a saved solution."""
-    loaded = open_solution(model, changes).model if zipfile.is_zipfile(model) else open_model(model, changes)
-    click.echo(loaded.summary())
+    click.echo(open_model_or_saved(model, changes).summary())
 
 
 @click.command()

@@ -72,8 +72,17 @@ def open_model(source: str, changes: Sequence[str]) -> dx.Model:
     return model.with_parameters(**parse_values(model, changes, "--set"))
 
 
+def _is_saved(source: str) -> bool:
+    return zipfile.is_zipfile(source) or source.endswith(".ddsl")
+
+
+def open_model_or_saved(source: str, changes: Sequence[str]) -> dx.Model:
+    """A model, or that of a saved solution. Nothing is solved."""
+    return open_solution(source, changes).model if _is_saved(source) else open_model(source, changes)
+
+
 def open_solution(source: str, changes: Sequence[str], **options: Any) -> dx.Solution:
-    if not (zipfile.is_zipfile(source) or source.endswith(".ddsl")):
+    if not _is_saved(source):
         return dx.solve(open_model(source, changes), progress=sys.stderr.isatty(), **options)
     if changes:
         raise click.UsageError("--set cannot change a saved solution")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zipfile
 from collections.abc import Sequence
 from itertools import accumulate
 from pathlib import Path
@@ -13,7 +12,7 @@ import click
 import ddsl_xp as dx
 from ddsl_xp.cli.options import (
     initial_option,
-    open_model,
+    open_model_or_saved,
     open_solution,
     out_option,
     parse_values,
@@ -22,6 +21,7 @@ from ddsl_xp.cli.options import (
     starting_population,
 )
 from ddsl_xp.extras import optional
+from ddsl_xp.plot.envelopes import egm_of
 from ddsl_xp.results.atomic import replacing
 from ddsl_xp.results.exports import PICTURES
 
@@ -64,9 +64,11 @@ def plot(
         first_age is not None and kind not in ("profile", "choices")
     ):
         raise click.UsageError(f"--kind {kind} takes no {'--first-age' if first_age is not None else '--xlim'}")
+    if at and kind not in _OF_SOLUTIONS:
+        raise click.UsageError(f"--kind {kind} takes no --at")
     looks: dict[str, Any] = {key: x for key, x in (("xlim", xlim), ("first_age", first_age)) if x is not None}
     if kind == "stages":
-        loaded = dx.load_solution(model).model if zipfile.is_zipfile(model) else open_model(model, changes)
+        loaded = open_model_or_saved(model, changes)
         ax = dx.plot.stages(loaded, _phase_of(loaded, t or 0))
     elif kind in _OF_POPULATIONS:
         ax = _of_population(open_solution(model, changes, **options), kind, stage, name, initial, t, looks)
@@ -94,7 +96,7 @@ def _subject(solution: dx.Solution, kind: str, stage: str | None, name: str | No
     period = solution.periods.at(t)
     discrete = [(node.stage.key, node.control) for node in period.plan.choices]
     continuous = [(k, n) for k, s in period.plan.stages.items() for n in s.controls if (k, n) not in discrete]
-    continuous.sort(key=lambda pair: "EGM" not in solution.methods[pair[0]])
+    continuous.sort(key=lambda pair: egm_of(period, pair[0]) is None)
     suitable = discrete if kind in ("choices", "probabilities") else continuous + discrete
     fitting = [(k, n) for k, n in suitable if stage in (None, k) and period.phase and k in period.phase.stages]
     fitting.sort(key=lambda pair: pair[1] != name)
