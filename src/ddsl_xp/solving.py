@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from ddsl_xp.backends import Backend, backend_for_solve
+from ddsl_xp.backends import Backend, backend_for_solve, copied
 from ddsl_xp.errors import warn
 from ddsl_xp.evaluation.check import check
 from ddsl_xp.evaluation.scope import scope_for
@@ -58,14 +58,13 @@ def solve(
         1.1
     """
     require_model(model, "solve")
-    began, arrays = (
-        time.perf_counter(),
-        backend_for_solve(backend, device, dtype, compiled, lambda plain: not batch and _is_small(model, plain)),
-    )
+    began, model = time.perf_counter(), model.snapshot()
+    batch = {name: copied(x.to_numpy() if hasattr(x, "to_numpy") else x) for name, x in (batch or {}).items()}
+    arrays = backend_for_solve(backend, device, dtype, compiled, lambda plain: not batch and _is_small(model, plain))
     for finding in check(model):
         warn(str(finding))
     with arrays.quiet(), _progress(model, progress) as report:
-        scope = scope_for(model, arrays, batch or {})
+        scope = scope_for(model, arrays, batch)
         count = sum(length or 1 for length in scope.lengths)
         kept = None if keep is None else {t + count if t < 0 else t for t in keep}
         if kept is not None and (not kept or not kept <= set(range(count))):
@@ -74,7 +73,7 @@ def solve(
         periods, convergence, verification = solve_safely(model.structure, scope, kept, verify, report, earlier)
     if verification is not None and not verification.ok:
         warn(str(verification))
-    return Solution(model, dict(batch or {}), periods, convergence, time.perf_counter() - began, verification)
+    return Solution(model, batch, periods, convergence, time.perf_counter() - began, verification)
 
 
 def _is_small(model: Model, backend: Backend) -> bool:

@@ -83,3 +83,32 @@ def test_consumption_as_a_local_definition_in_every_stage(solve):
     bonds, at = base.policy("bond_issue", "b_next")(due=0.0, y=1), {"due": 0.0, "y": 1}
     price = base.value("bond_issue", "continuation", quantity="Q")(b_next=bonds, y=1)
     close(base.policy("bond_issue", "c")(**at), 1 - price * bonds)
+
+
+@pytest.mark.parametrize("horizon", [4, "infinite"])
+@pytest.mark.parametrize("power", ["1 - rho", "curve"])
+def test_growth_counts_at_the_logarithmic_limit(tmp_path, solve, horizon, power):
+    """An impatient household eats its income, in units of its permanent income."""
+    shocks = {"psi": "@dist LogNormal(-0.00125, 0.05)"}
+    home = stage(arrive="m = k/(G*psi) + 1", expect=f"E_psi((G*psi)^({power})*V)", shocks=shocks)
+    model = write(tmp_path, home, {"beta": 0.8, "G": 1.0, "curve": "1 - rho"}, horizon=horizon)
+    base, reform = (solve(x, batch={"rho": [1.0, 1.0001]}) for x in (model, model.with_parameters(G=1.05)))
+    t = np.arange(200 if horizon == "infinite" else horizon)
+    close(dx.consumption_equivalent(base, reform, {"k": 0.0}), 1.05 ** np.average(t + 1, weights=0.8**t) - 1, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("estate", "move"),
+    [("a", "a = m - c"), ("left", "left = m - c\na = left"), ("m - c", "a = m - c"), ("2*m - 2*c", "a = 3*(m - c)")],
+)
+def test_a_bequest_stays_as_it_is_under_any_name(tmp_path, solve, estate, move):
+    """Both c and the estate are 5% lower, and c alone has to stand for that."""
+    model = write(tmp_path, stage(f"max_{{c}}(log(c) + 0.25*log({estate}) + V[>])", "m = R*k", move), horizon=1)
+    base, reform = (solve(model.with_parameters(R=x)) for x in (1.0, 0.95))
+    close(dx.consumption_equivalent(base, reform, {"k": 2.0}), 0.95**1.25 - 1, 1e-4)
+
+
+def test_the_distance_from_a_bliss_point_is_no_bequest(tmp_path, solve):
+    model = write(tmp_path, stage("max_{c}(-(10 - c)^2 + V[>])", "m = R*k"), horizon=1)
+    base, reform = (solve(model.with_parameters(R=x)) for x in (1.0, 1.1))
+    close(dx.consumption_equivalent(base, reform, {"k": 2.0}), 0.1, 1e-6)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ddsl_xp.analysis.trials import Trials
 from ddsl_xp.backends import to_host
-from ddsl_xp.errors import ConvergenceError, ModelError, warn
+from ddsl_xp.errors import ConvergenceError, ModelError, collecting_warnings, warn
 from ddsl_xp.model.model import Model
 from ddsl_xp.results.calls import require_model
 from ddsl_xp.results.population import Population
@@ -50,7 +50,8 @@ def calibrate(
             0. Such a function takes the population and the model's parameters.
         initial: The state of the cohort that is followed. With none, the population is the stationary one.
         tol: How near each target must come.
-        **options: They go to `solve`, but for `weights` and `permanent`, which go to `push_forward`.
+        **options: They go to `solve`, but for `weights`, `permanent` and `shares`, which go to `push_forward`. The
+            members of a `batch` are permanent types. It, `shares` and `weights` may be functions of the unknowns.
 
     Returns:
         A `Calibrated`, with the `parameters`, and their `solution` and `population`.
@@ -67,7 +68,8 @@ def calibrate(
         raise TypeError('give `unknowns` as {"beta": (0.9, 0.99)}, and `targets` as {"mean(stage, a)": 2.0}')
     if not unknowns or len(unknowns) != len(targets):
         raise ValueError(f"there must be one target for each unknown, not {len(targets)} for {len(unknowns)}")
-    trials = Trials(model, unknowns, initial, options)
+    # A function may take the members of a batch apart, so they are merged unasked only if every target is a text.
+    trials = Trials(model, unknowns, initial, options, merge=not any(map(callable, targets.values())))
     functions = {name: _as_function(model, name, x, initial is not None) for name, x in targets.items()}
     low, high, raised = trials.low, trials.high, list[str]()
     last: Calibrated | None = None
@@ -80,7 +82,9 @@ def calibrate(
                 solution, population, raised = trials.at(list(values.values()))
             except ModelError as error:
                 raise type(error)(f"at {values}: {error}; narrow the range") from error
-            gaps = {name: float(to_host(f(population, solution.model.parameters))) for name, f in functions.items()}
+            with collecting_warnings() as more:
+                gaps = {name: float(to_host(f(population, solution.model.parameters))) for name, f in functions.items()}
+            raised += more
             last = Calibrated(values, gaps, solution, population, trials.count)
         found = np.array(list(last.residuals.values()))
         return np.where(np.abs(found).max() <= tol, 0.0, found)
@@ -111,7 +115,7 @@ def calibrate(
         raise ConvergenceError(
             f"no values within the ranges hit the targets; the best, {last.parameters}, leave {last.residuals}"
         )
-    for each in raised:
+    for each in dict.fromkeys(raised):
         warn(each)
     return last
 
@@ -120,4 +124,10 @@ def _as_function(model: Model, name: str, target: Moment | float, cohort: bool) 
     if callable(target):
         return target
     statistic = read_statistic(name).check(model, cohort)
-    return lambda population, _: statistic(population) - float(target)
+
+    def gap(population: Any, _: Any) -> Any:
+        if np.ndim(to_host(found := statistic(population))):
+            raise ValueError(f"`{name}` has a value for each member of the batch; give their `shares` to merge them")
+        return found - float(target)
+
+    return gap

@@ -106,7 +106,9 @@ class _ModelMoments:
         period = trial.solution.periods.first
         hard = any(x.is_hard(period.scope) for x in period.plan.choices) or period.regularity.may_jump
         stepped = any(
-            x.method in ("quantile", "share_constrained") or x.where or set("<>=") & set("".join(x.expressions))
+            x.method in ("quantile", "median", "share_constrained")
+            or x.where
+            or set("<>={") & set("".join([*x.expressions, x.weight or ""]))
             for x in self._statistics
         )
         self.is_rough, self._backend = hard or stepped, period.scope.backend
@@ -178,7 +180,8 @@ def estimate(
         weighting: A weighting matrix, `"diagonal"` or `"identity"`. It is the inverse of the covariance unless given,
             or the identity if there is none.
         progress: Whether to show a progress bar.
-        **options: They go to `solve`, but for `weights` and `permanent`, which go to `push_forward`.
+        **options: They go to `solve`, but for `weights`, `permanent` and `shares`, which go to `push_forward`. The
+            members of a `batch` are permanent types. It, `shares` and `weights` may be functions of the unknowns.
 
     Returns:
         An `Estimate`, with `parameters` and `standard_errors`. Printing it shows the fit.

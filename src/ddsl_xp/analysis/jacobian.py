@@ -7,21 +7,20 @@ from typing import Any, TypeAlias
 
 from ddsl_xp.analysis.life_cycle_news import life_cycle_news
 from ddsl_xp.analysis.news import steady_news
-from ddsl_xp.analysis.transition import all_ages, require_single
+from ddsl_xp.analysis.steady_states import each_type, steady_state
 from ddsl_xp.backends import FloatArray, to_host
-from ddsl_xp.calculus.algebra import jumps
 from ddsl_xp.errors import ModelError, suggestion, warn
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.size import require_room
 from ddsl_xp.model.model import Model
-from ddsl_xp.model.structure import Interval
 from ddsl_xp.model.syntax import normal
+from ddsl_xp.population.cross_section import Question
 from ddsl_xp.population.law import entry_grids
 from ddsl_xp.population.mixture import Mixture
-from ddsl_xp.population.outcomes import Stages, chosen_stages
+from ddsl_xp.population.outcomes import Stages, outcomes_in
 from ddsl_xp.population.response import Total
 from ddsl_xp.results.calls import on_own_device
-from ddsl_xp.results.cohort import Path, push_forward, stationary
+from ddsl_xp.results.cohort import Path
 from ddsl_xp.results.population import Population
 from ddsl_xp.results.solution import Solution
 from ddsl_xp.results.statistic import read_statistic
@@ -66,18 +65,22 @@ def jacobian(
     *,
     steady: Population | Path | None = None,
     initial: Mapping[str, Any] | None = None,
+    permanent: str | None = None,
+    shares: Any = None,
 ) -> Jacobian:
     """The sequence-space Jacobians of a population's statistics, around its steady state.
 
     Args:
         solution: A solved model.
         inputs: The names of scalar parameters.
-        outputs: Totals, each as (stage, expression); or the text of a total, mass, mean, variance or covariance, such
-            as `"mean(household, c/m)"`.
+        outputs: Totals, each as (stage, expression); or the text of a total, mass, mean, variance, std or covariance,
+            such as `"mean(household, c/m)"`.
         horizon: The number of dates.
         steady: The steady state. For an infinite horizon it is worked out unless given. For a finite one it is a
             cohort's whole path, or its `pooled(weights)`.
         initial: For a finite horizon, the newborns' states, in place of `steady`.
+        permanent: As `stationary` takes it. Totals are then in units of the steady state's mean permanent income.
+        shares: In a batch, the share of each member, as a permanent type. A `steady` state that is pooled has its own.
 
     Returns:
         `J`, in which `J[output][input][t, s]` is the derivative of the output at date `t` in the input at date `s`.
@@ -88,7 +91,6 @@ def jacobian(
         >>> round(float(J["household", "c"]["wage"][0, 0]), 2)
         0.31
     """
-    require_single(solution)
     model, period, backend = solution.model, solution.periods.at(-1), solution.scope.backend
     inputs, outputs = (
         [inputs] if isinstance(inputs, str) else inputs,
@@ -105,63 +107,75 @@ def jacobian(
     require_room(period.scope, size, f"Jacobians of horizon {horizon:,}", "Take a shorter horizon")
     _warn_of_thresholds(period)
     with backend.gradients(False):
-        if model.horizon is None:
-            around = steady if isinstance(steady, Population) else stationary(solution)
-        else:
-            ages = all_ages(solution, steady if initial is None else push_forward(solution, initial), "steady")
-            around = Population(Mixture(ages))
+        around = steady_state(solution, steady, initial, permanent, shares)
         totals, factors = zip(*(_as_total(model, around, output) for output in outputs), strict=True)
-        _warn_of_comparisons(around, totals)
+        _warn_of_slopes(around, totals)
         names = list(map(normal, inputs))
-        if model.horizon is None:
-            news = steady_news(model, period, around.cross_section, names, totals, horizon)
-        else:
-            news = life_cycle_news(model, ages, names, totals, horizon)
+        by_type = [_news(*pair, names, totals, horizon) for pair in each_type(solution, around.mixture)]
+        news = [sum(each[1:], each[0]) for each in zip(*by_type, strict=True)]
         return Jacobian(
             (output, {name: _accumulate(each[i, ...] * factors[i]) for name, each in zip(inputs, news, strict=True)})
             for i, output in enumerate(outputs)
         )
 
 
+def _news(
+    model: Model, steady: Mixture, names: Sequence[str], totals: Sequence[Total], horizon: int
+) -> list[FloatArray]:
+    whole = steady.backend.full((1, 1), 1.0)
+    ages = [(part, whole if size is None else size) for part, size in steady.parts]
+    if model.horizon is not None:
+        return life_cycle_news(model, ages, names, totals, horizon)
+    ((part, size),) = ages
+    return [x * size[0, 0] for x in steady_news(model, part, names, totals, horizon)]
+
+
 def _as_total(model: Model, steady: Population, output: Output) -> tuple[Total, float]:
     """The total whose change, times a factor, is that of an output."""
+    total, factor = _linearised(model, steady, output)
+    if steady.permanent is None:
+        return total, factor
+    samples = [part.sample(Question(total.stages, [total.text])) for part, _ in steady.mixture.parts]
+    return total, factor / float(to_host(steady.mixture.units[any(x[1] for x in samples if x)]).item())
+
+
+def _linearised(model: Model, steady: Population, output: Output) -> tuple[Total, float]:
     if not isinstance(output, str):
         return Total(_hashable(output[0]), output[1]), 1.0
     statistic = read_statistic(output).check(model, cohort=False)
-    stages, expressions, where, weight = (
-        _hashable(statistic.stages),
-        statistic.expressions,
-        statistic.where,
-        statistic.weight,
-    )
-    if statistic.method not in ("total", "mass", "mean", "variance", "covariance") or not (stages or expressions):
+    stages, expressions = _hashable(statistic.stages), statistic.expressions
+    method, where, weight = statistic.method, statistic.where, statistic.weight
+    if method not in ("total", "mass", "mean", "variance", "std", "covariance") or not (stages or expressions):
         raise ValueError(
-            f"a Jacobian takes a stage's total, mass, mean, variance or covariance; use `transition` for `{output}`"
+            f"a Jacobian takes a total, mass, mean, variance, std or covariance; use `transition` for `{output}`"
         )
     counted = f"(({where or 1}) != 0)*({weight or 1})"
-    if statistic.method in ("total", "mass"):
+    if method in ("total", "mass"):
         return Total(stages, "*".join([counted, *(f"({x})" for x in expressions)])), 1.0
     # The change in a mean is that in the total of the deviations from it, over the mass. So is that in a covariance.
-    pair = expressions * 2 if statistic.method == "variance" else expressions
+    pair = expressions * 2 if method in ("variance", "std") else expressions
     means = [float(to_host(steady.mean(stages, x, where=where, weight=weight))) for x in pair]
     deviations = "*".join(f"(({x}) - ({mean!r}))" for x, mean in zip(pair, means, strict=True))
-    level = float(to_host(statistic.of(steady))) if len(pair) > 1 else 0.0
+    level = float(to_host(steady.covariance(stages, *pair, where=where, weight=weight))) if len(pair) > 1 else 0.0
     mass = float(to_host(steady.mixture.sample(stages, pair, where, weight).masses).sum())
-    return Total(stages, f"{counted}*({deviations} - ({level!r}))"), 1 / mass
+    return Total(stages, f"{counted}*({deviations} - ({level!r}))"), 1 / mass / (
+        2 * level**0.5 if method == "std" else 1
+    )
 
 
 def _hashable(stages: Stages) -> Stages:
     return stages if isinstance(stages, str | None) else tuple(stages)
 
 
-def _warn_of_comparisons(steady: Population, totals: Sequence[Total]) -> None:
-    for stages, text in totals:
-        found = {x.key: x for part, _ in steady.mixture.parts for x in chosen_stages(part.period, stages, text)}
-        continuous = {
-            key: [v.symbol for v in x.variables() if isinstance(v.space, Interval)] for key, x in found.items()
-        }
-        if any(jumps(stage.read(text), continuous[key]) for key, stage in found.items()):
-            warn("the Jacobian omits households who cross a threshold in one of its outputs; use `transition`")
+def _warn_of_slopes(steady: Population, totals: Sequence[Total]) -> None:
+    found = [
+        x
+        for part, _ in steady.mixture.parts
+        for total in totals
+        for x in outcomes_in(part.period, total.stages, [total.text])
+    ]
+    if any(outcome.bends_in_a_slope for outcome in found):
+        warn("of a policy's slope, only a total or a mean has a Jacobian that counts those who pass its kinks")
 
 
 def _warn_of_thresholds(period: Period) -> None:

@@ -19,10 +19,10 @@ from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.unknowns import Unknowns, joined, node_shift
 from ddsl_xp.model.model import Model
 from ddsl_xp.population.cross_section import CrossSection
-from ddsl_xp.population.law import PeriodLaw, newborn_mass, replaced
+from ddsl_xp.population.law import PeriodLaw
 from ddsl_xp.population.outcomes import outcomes_in
-from ddsl_xp.population.push_forward import PushForward
-from ddsl_xp.population.response import Response, Total, kept_for, outcomes, summed
+from ddsl_xp.population.permanent import weighted_by
+from ddsl_xp.population.response import Response, Total, after_period, kept_for, outcomes
 
 STEP = 1e-6
 """The relative size of the shock."""
@@ -33,15 +33,15 @@ STILL = 1e-4
 
 
 def steady_news(
-    model: Model, period: Period, steady: CrossSection, names: Sequence[str], totals: Sequence[Total], horizon: int
+    model: Model, steady: CrossSection, names: Sequence[str], totals: Sequence[Total], horizon: int
 ) -> list[FloatArray]:
     """For each input, an array of shape (totals, periods since the news, periods until the shock)."""
-    backend, xp = period.scope.backend, period.scope.backend.xp
-    period = period.afresh(period.scope.without_gradients())
-    law, found = PeriodLaw(period, kept=kept_for(period, totals)), []
-    mass = law.sources.join({x.stage: backend.detach(x.mass) for x in steady.entrants})
+    backend, xp, usual = steady.backend, steady.backend.xp, steady.periods(steady.t)
+    period = usual.afresh(usual.scope.without_gradients())
+    law = PeriodLaw(weighted_by(period, steady.permanent), kept=kept_for(period, totals), trend=steady.trend)
+    found = []
     with backend.serial():
-        news, expectations = _News(period, law, mass, totals), _expectations(law, totals, horizon)
+        news, expectations = _News(period, law, steady, totals), _expectations(law, steady, totals, horizon)
     for name in names:
         with backend.serial():
             direct, moved = news.of(*_shocked(model, news.unshocked[0], name), horizon)
@@ -92,32 +92,27 @@ def _before(following: Period, scope: Scope) -> Period:
     return following.followed_by(None).before(scope, following.phase)
 
 
-def _expectations(law: PeriodLaw, outputs: Sequence[Total], horizon: int) -> FloatArray:
+def _expectations(law: PeriodLaw, steady: CrossSection, outputs: Sequence[Total], horizon: int) -> FloatArray:
     """A row for each output and each of 0, 1, ... periods later: its expectation at each node.
 
-    Its mean is taken out, which no change in mass affects.
+    Its mean is taken out, which no change in mass affects unless that mass is permanent income.
     """
-    backend, rows = law.backend, []
+    backend, renewal, rows = law.backend, steady.renewal, []
     for output in outputs:
         now = law.push.expect(outcomes(law.push, output))
         row = law.sources.join(dict(zip(law.sources.layouts, now, strict=True)))
-        rows.append(row - backend.xp.mean(row))
+        rows.append(row if steady.income else row - backend.xp.mean(row))
         for _ in range(horizon - 2):
-            rows.append(law.back(rows[-1]))
+            rows.append(law.back(rows[-1], renewal))
     return backend.xp.concat(rows)[: len(outputs) * (horizon - 1), :]
 
 
 class _News:
     """What news of a shock 0, 1, ... periods ahead does to each output now, and to the next distribution."""
 
-    def __init__(self, steady: Period, law: PeriodLaw, mass: FloatArray, outputs: Sequence[Total]) -> None:
-        self.backend, self._steady, self._grids, self._mass, self._outputs = (
-            law.backend,
-            steady,
-            law.sources,
-            mass,
-            outputs,
-        )
+    def __init__(self, steady: Period, law: PeriodLaw, population: CrossSection, outputs: Sequence[Total]) -> None:
+        self.backend, self._steady, self._law = law.backend, steady, law
+        self._population, self._outputs = population, outputs
         # The steady state is only nearly a fixed point, so each shocked period is measured from an unshocked one.
         self.unshocked = [_before(steady, steady.scope)]
         self._usual = [self._results(self.unshocked[0])]
@@ -127,7 +122,7 @@ class _News:
         if reads_values or not steady.plan.only_maximises:
             return
         self._derivative = derivative = StepDerivative(Unknowns(steady), Unknowns(self.unshocked[0]))
-        self._response = Response(derivative.period, mass, outputs)
+        self._response = Response(weighted_by(derivative.period, population.permanent), population, outputs)
         self._at_once = max(min(self.backend.block_size, 2**22) // sum(map(math.prod, law.push.shapes)), 1)
         self._blocks = derivative.needed_by(self._response.decisions)
         carried = [derivative.outputs[i] for i in self._blocks]
@@ -135,12 +130,16 @@ class _News:
 
     def _results(self, period: Period) -> tuple[FloatArray, FloatArray]:
         """The totals and the next distribution, when the stationary population meets this period."""
-        xp, grids, masses = self.backend.xp, self._grids, self._grids.split(self._mass)
-        kept = kept_for(period, self._outputs)
-        push = PushForward(period, grids.starts(), onto=grids.scope, reach=100 * STEP, layouts=grids.layouts, kept=kept)
-        flows = push.run(list(masses.values()))
-        moved = replaced(xp, grids.join(push.arrivals(flows)), newborn_mass(period, grids), self._mass)
-        return summed(push, flows, self._outputs), self.backend.flat(moved)
+        population, grids = self._population, self._law.sources
+        push = population.pushed(
+            weighted_by(period, population.permanent),
+            onto=grids.scope,
+            reach=100 * STEP,
+            layouts=grids.layouts,
+            kept=kept_for(period, self._outputs),
+            trend=population.trend,
+        )
+        return after_period(population, push, self._law.push, grids, self._outputs)
 
     def of(self, period: Period, step: float, horizon: int) -> tuple[FloatArray, FloatArray]:
         """Arrays of shape (horizon, outputs) and (horizon, nodes), for each unit of the shock in this period."""

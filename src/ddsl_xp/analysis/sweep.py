@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ddsl_xp.analysis.trials import trial_of
 from ddsl_xp.backends import to_host
 from ddsl_xp.errors import BackendError, ModelError, collecting_warnings, suggestion, warn
 from ddsl_xp.extras import optional
@@ -22,9 +23,8 @@ from ddsl_xp.model.model import Model
 from ddsl_xp.model.syntax import normal
 from ddsl_xp.model.validation import SOLVER_SETTINGS
 from ddsl_xp.results.calls import require_model
-from ddsl_xp.results.cohort import named_statistics, push_forward, stationary
-from ddsl_xp.results.statistic import read_statistic
-from ddsl_xp.solving import solve
+from ddsl_xp.results.cohort import named_statistics
+from ddsl_xp.results.statistic import Statistic, read_statistic
 
 if TYPE_CHECKING:
     import pandas
@@ -49,17 +49,18 @@ def _work(
     model: Model, sets: list[tuple[int, Row]], statistics: Mapping[str, Callable], initial: Any, options: Row
 ) -> list[Row]:
     """One row for each parameter set. A failure is a row too."""
-    rows, earlier = [], None
+    rows, earlier, merge = [], None, all(isinstance(each, Statistic) for each in statistics.values())
     for index, values in sets:
         row: Row = {"index": index, "statistics": {}, "error": ""}
         with _all_warnings() as raised:
             try:
-                solution = solve(model.with_parameters(**values), start=earlier, **options)
-                population = stationary(solution) if initial is None else push_forward(solution, initial)
+                trial = trial_of(model.with_parameters(**values), initial, options, earlier, merge)
+                raised += trial.warnings
                 row["statistics"] = {
-                    k: float(to_host(f(population, solution.model.parameters))) for k, f in statistics.items()
+                    k: float(to_host(f(trial.population, trial.solution.model.parameters)))
+                    for k, f in statistics.items()
                 }
-                earlier = solution
+                earlier = trial
             except BackendError:
                 raise
             except Exception as error:
@@ -124,7 +125,7 @@ def sweep(
         client: A Dask client, a cluster or an address.
         chunk: How many sets a worker takes at a time.
         progress: Whether to show a progress bar.
-        **options: They go to `solve`.
+        **options: They go to `solve`, but for `weights`, `permanent` and `shares`, which go to `push_forward`.
 
     Returns:
         A data frame with a row for each set: its statistics, its `error` if it failed, and its `warnings`.
@@ -160,6 +161,7 @@ def sweep(
         model.plain_overrides(),
         initial,
         str(options.get("dtype")),
+        *([name, options[name]] for name in ("weights", "permanent", "shares") if options.get(name) is not None),
     ]
     digest = hashlib.sha256(json.dumps(described, default=lambda x: to_host(x).tolist()).encode())
     digest.update(b"".join(data for _, data in model.origin.files))

@@ -7,24 +7,25 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ddsl_xp.analysis.log_limits import beside_log_limit
 from ddsl_xp.backends import Array, FloatArray
-from ddsl_xp.errors import ConvergenceError, collecting_warnings
+from ddsl_xp.errors import ConvergenceError, collecting_warnings, warn
 from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.backward import solve_periods
 from ddsl_xp.induction.period import Period
-from ddsl_xp.model.structure import FiniteSet
+from ddsl_xp.model.numbers import Numbers
 from ddsl_xp.model.symbols import parameter
 from ddsl_xp.model.syntax import normal
-from ddsl_xp.population.cohort import initial_entrants
-from ddsl_xp.population.cross_section import Entrants
+from ddsl_xp.population.cross_section import Entrants, Periods
+from ddsl_xp.population.initial import at_states, entering, starting
 from ddsl_xp.results.calls import on_own_device, require_solution
-from ddsl_xp.results.cohort import as_initial
-from ddsl_xp.results.population import Population
-from ddsl_xp.results.solution import Solution
+from ddsl_xp.results.cohort import Path, age_of
+from ddsl_xp.results.population import Population, as_shares
+from ddsl_xp.results.solution import Solution, periods_of
 
 _FACTOR = parameter("factor[welfare]")
 TOLERANCE, MOST_STEPS = 1e-8, 40
@@ -38,17 +39,22 @@ def consumption_equivalent(
     name: str = "c",
     weights: Any = None,
     *,
-    start: int = 0,
+    start: int | None = None,
+    shares: Any = None,
 ) -> Array:
     """The share by which consumption must rise in one solution for households to be as well off as in another.
 
     Args:
         base: The solution in which consumption rises, in every period and state. All its choices stay as they are.
         reform: The solution with which it is compared.
-        initial: The households whose mean value counts: a population or states, as `push_forward` takes them.
+        initial: The households whose mean value counts: states, as `push_forward` takes them, or a population. Each of
+            its ages is valued over the rest of its own life.
         name: The control or the local definition that rises, in every stage that has it.
         weights: The weight of each point of a sample.
-        start: The period from which the comparison is made.
+        start: The period from which the comparison is made. It is 0 for states, and a population's own age, unless
+            given.
+        shares: In a batch, the share of each member. One rise for all these permanent types is then found, as it is
+            for a population in which they are pooled.
 
     Returns:
         A number, which is positive if the reform is better. In a batch it has a leading axis.
@@ -63,21 +69,83 @@ def consumption_equivalent(
     backend, size = base.scope.backend, base.scope.size or reform.scope.size
     if repr(reform.scope.backend) != repr(backend) or reform.scope.size not in (None, size):
         raise ValueError("the two solutions must be on one backend, and two batches must have the same size")
-    before, after = base.periods.at(start), reform.periods.at(start)
-    entrants = initial_entrants(before, as_initial(initial), weights)
-    others = (
-        _entering(after, before, entrants)
-        if isinstance(initial, Population)
-        else initial_entrants(after, initial, weights)
-    )
-    gain = _mean_value(after, others) - _mean_value(before, entrants)
+    before, after = (_Households.of(each, initial, weights, start, shares, each is base) for each in (base, reform))
+    if isinstance(initial, Population) and initial.permanent:
+        warn(
+            "this population is weighted by permanent income, so its mean value is not the mean over households; "
+            "give states by name, or a population that was made without `permanent`"
+        )
+    gain = _value_in_levels(reform, after, normal(name)) - _value_in_levels(base, before, normal(name))
     if not backend.all_finite(gain):
         raise ValueError("some of the initial households have no feasible choice under one of the two solutions")
-    revaluation = _Revaluation(base, normal(name), start, entrants)
+    revaluation = _Revaluation(base, normal(name), before)
+    if not revaluation.holds_factor:
+        raise KeyError(f"no Bellman line has a control `{name}` in its reward, nor a local definition of that name")
     # One base against a batch of reforms needs a factor of its own for each.
-    gains = [gain] if base.scope.size else [gain[i : i + 1] for i in range(size or 1)]
+    gains = [gain] if base.scope.size else [gain[i : i + 1] for i in range(gain.shape[0])]
     found = backend.xp.expm1(backend.xp.concat([_log_factor(revaluation, each) for each in gains]))
-    return found if size else backend.constant(found[0])
+    return found if size and not (before.merged or after.merged) else backend.constant(found[0])
+
+
+class _Households(NamedTuple):
+    """Those whose mean value counts, in the periods of one solution."""
+
+    ages: Sequence[tuple[int, Sequence[Entrants], FloatArray | float]]
+    """Each with its period and its share, of shape (members, 1) or (1, 1)."""
+    merged: bool
+
+    @staticmethod
+    def of(
+        solution: Solution, initial: Any, weights: Any, start: int | None, shares: Any, is_base: bool
+    ) -> _Households:
+        scope, ages = solution.scope, list[tuple[int, Sequence[Entrants], Any]]()
+        if isinstance(initial, Path):
+            raise ValueError("give one period's population as `initial`, or all ages as `path.pooled()`")
+        if not isinstance(initial, Population):
+            ages.append((start or 0, [at_states(solution.periods.at(start or 0), initial, weights)], 1.0))
+        elif start is not None and len(initial.mixture.parts) > 1:
+            raise ValueError("a population of several ages is valued at each one's own, so leave `start` out")
+        for part, share in initial.mixture.parts if isinstance(initial, Population) else ():
+            t = age_of(solution, part, start)
+            # A reform may have other equations, as long as it takes the same states.
+            own = starting(periods_of(solution), t, part, weights).entrants if is_base else None
+            ages.append((t, own or entering(part, solution.periods.at(t)), 1.0 if share is None else share))
+        merged = isinstance(initial, Population) and initial.mixture.merged
+        if shares is None or scope.size is None:
+            return _Households(ages, merged)
+        if merged:
+            raise ValueError("this population's types are pooled already, so leave `shares` out")
+        types = as_shares(scope.backend, shares, scope.size, "member of the batch")[:, None]
+        return _Households([(t, entrants, share * types) for t, entrants, share in ages], True)
+
+    def mean_value(self, periods: Periods) -> FloatArray:
+        """One entry for each member of a batch, unless they are merged."""
+        totals = []
+        for t, entrants, share in self.ages:
+            period = periods(t)
+            xp, members = period.scope.backend.xp, period.scope.size or 1
+            period.prepare()
+            for stage, points, masses in entrants:
+                values = xp.where(masses > 0, period.evaluate(period.entry(stage), points)[0], 0.0)
+                sums = [xp.sum(xp.reshape(x, (members, -1)), axis=1) for x in (values * masses, masses)]
+                totals.append(xp.stack(sums, axis=1) * share)
+        total = sum(totals[1:], totals[0])
+        total = xp.sum(total, axis=0, keepdims=True) if self.merged else total
+        return total[:, 0] / total[:, 1]
+
+
+def _value_in_levels(solution: Solution, households: _Households, name: str) -> FloatArray:
+    """Their mean value, with what a logarithmic limit leaves out of it.
+
+    In a normalised model, growth enters as `G^(1 - rho)*V`. At `rho = 1` that is `V` alone, though the limit has a term
+    in `log(G)`. The mean of the policy's values on both sides of that point has it, since their poles cancel.
+    """
+    value = households.mean_value(solution.periods.at)
+    if (sides := beside_log_limit(solution)) is None:
+        return value
+    at_limit = _Revaluation(solution, name, households)(np.zeros(1))
+    below, above = (_Revaluation(solution, name, households, members)(np.zeros(1)) for members in sides)
+    return value + (below + above) / 2 - at_limit
 
 
 def _log_factor(revaluation: _Revaluation, gain: FloatArray) -> FloatArray:
@@ -91,55 +159,32 @@ def _log_factor(revaluation: _Revaluation, gain: FloatArray) -> FloatArray:
     return backend.asarray(logs) - (gap - backend.detach(gap)) / backend.asarray(slope)
 
 
-def _entering(period: Period, source: Period, entrants: Sequence[Entrants]) -> Sequence[Entrants]:
-    """A population of the base, as one of a reform whose stages take the same prestates."""
-    for each in entrants:
-        if _prestates(period, each.stage) != _prestates(source, each.stage) or period.scope.size != source.scope.size:
-            raise ValueError("the reform has other states or another batch than the population; give `initial` by name")
-    return entrants
-
-
-def _prestates(period: Period, stage: str) -> dict[str, int | None] | None:
-    """Each with its number of members, if it is finite."""
-    if stage not in period.plan.stages:
-        return None
-    spaces = {name: v.space for name, v in period.plan.stages[stage].prestates.items()}
-    return {k: period.scope.set(x.key).shape[0] if isinstance(x, FiniteSet) else None for k, x in spaces.items()}
-
-
-def _mean_value(period: Period, entrants: Sequence[Entrants]) -> FloatArray:
-    """One entry for each member of a batch."""
-    backend, xp, members = period.scope.backend, period.scope.backend.xp, period.scope.size or 1
-    period.prepare()
-    total = mass = backend.full((members,), 0.0)
-    for stage, points, masses in entrants:
-        values = xp.where(masses > 0, period.evaluate(period.entry(stage), points)[0], 0.0)
-        total = total + xp.sum(xp.reshape(values * masses, (members, -1)), axis=1)
-        mass = mass + xp.sum(xp.reshape(masses, (members, -1)), axis=1)
-    return total / mass
-
-
 class _Revaluation:
-    """The mean value of the base's policy, as a function of the log of the factor by which the control is raised."""
+    """The mean value of a solution's policy, as a function of the log of the factor by which the control is raised.
 
-    def __init__(self, base: Solution, name: str, start: int, entrants: Sequence[Entrants]) -> None:
-        self.backend, self._base, self._start, self._entrants = base.scope.backend, base, start, entrants
-        lines = {key: stage.words.raised(name, _FACTOR) for key, stage in base.periods.plan.stages.items()}
-        if not any(x.has(_FACTOR) for own in lines.values() for x in own):
-            raise KeyError(f"no Bellman line has a control `{name}` in its reward, nor a local definition of that name")
-        self._plan = base.periods.plan.revalued(lines, base.periods.at)
+    The policy is valued at the solution's own numbers, unless those of other `members` are given.
+    """
+
+    def __init__(
+        self, solution: Solution, name: str, households: _Households, members: Sequence[Numbers] | None = None
+    ) -> None:
+        self.backend, self._households = solution.scope.backend, households
+        self._members, self._batched = members or solution.scope.members, solution.scope.size is not None
+        lines = {key: stage.words.raised(name, _FACTOR) for key, stage in solution.periods.plan.stages.items()}
+        self.holds_factor = any(x.has(_FACTOR) for own in lines.values() for x in own)
+        self._plan = solution.periods.plan.revalued(lines, solution.periods.at)
         self._last: Period | None = None
 
     def __call__(self, logs: np.ndarray) -> FloatArray:
-        scope, members = self._base.scope, []
-        for numbers, log in zip(scope.members, logs, strict=True):
+        """`logs` has an entry for each member of a batch, or one for all."""
+        members = []
+        for numbers, log in zip(self._members, np.broadcast_to(logs, len(self._members)), strict=True):
             members.append(copy.copy(numbers))
             members[-1].parameters = {**numbers.parameters, _FACTOR.name: numbers.backend.asarray(np.exp(log))}
         with collecting_warnings():
-            raised = Scope(self.backend, members, scope.size is not None)
-            periods, _ = solve_periods(self._plan, raised, None, None, self._last)
+            periods, _ = solve_periods(self._plan, Scope(self.backend, members, self._batched), None, None, self._last)
             self._last = periods[max(periods)]
-            return _mean_value(periods[min(self._start, max(periods))], self._entrants)
+            return self._households.mean_value(lambda t: periods[min(t, max(periods))])
 
 
 def _root(value: _Revaluation, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import sys
 from collections.abc import Callable
@@ -128,6 +129,13 @@ def to_host(x: Array) -> np.ndarray:
     if isinstance(x, np.ndarray | np.generic) or not hasattr(x, "device"):
         return np.asarray(x)
     return backend_of(x).to_host(x)
+
+
+def copied(x: Any) -> Any:
+    """A user's numbers, safe from later changes in place. A tensor's copy keeps its gradient."""
+    if isinstance(x, list | tuple):
+        return [copied(item) for item in x]
+    return x.clone() if array_api_compat.is_torch_array(x) else copy.deepcopy(x)
 
 
 def require_plain(x: Any) -> None:

@@ -48,12 +48,12 @@ class Varying:
         return self.backend.gather(self.backend.xp.reshape(self.array, (-1, *shape[len(index) :])), position)
 
 
-class Measure(Protocol):
-    """Other probabilities for one shock."""
+class Growth(Protocol):
+    """The growth of permanent income that each node of one shock brings."""
 
     shock: Shock
 
-    def tilted(self, scope: Scope, points: Points, probabilities: Array) -> Array: ...
+    def factors(self, scope: Scope, points: Points, probabilities: Array) -> Array: ...
 
 
 class Scope:
@@ -63,8 +63,8 @@ class Scope:
         self.backend, self.members, self.t = backend, members, 0
         self.size = len(members) if batched else None
         self.refined: Shock | None = None
-        self.permanent: Measure | None = None
-        """The measure under which populations move, if it is not that of the shocks' own probabilities."""
+        self.permanent: Growth | None = None
+        """That of permanent income, if populations are weighted by it."""
         self.lengths = members[0].lengths
         self._most_nodes = most_nodes
         self._kept: dict[Hashable, Any] = {}

@@ -13,7 +13,7 @@ from ddsl_xp.evaluation.points import steps_around
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.evaluation.transition import Transition, level, linked
 from ddsl_xp.induction.period import Period
-from ddsl_xp.kernels.differences import limited_slope
+from ddsl_xp.kernels.differences import central_slope, limited_slope
 from ddsl_xp.model.structure import Interval, Stage, sets_of
 from ddsl_xp.model.symbols import VALUE, continuation
 from ddsl_xp.solvers.base import FEASIBLE
@@ -101,11 +101,49 @@ def _undefined(scope: Scope, stage: Stage, points: Points) -> BoolArray:
     return reduce(xp.logical_or, masks, scope.backend.asarray(0.0) > 1)
 
 
-def policy_slope_at(period: Period, stage: Stage, name: str, state: str, points: Points) -> FloatArray:
-    """The derivative of a policy in a continuous state. At a jump it is that of the policy beside the jump."""
+def policy_slope_at(
+    period: Period, stage: Stage, name: str, state: str, points: Points, window: FloatArray | float = 0.0
+) -> FloatArray:
+    """The derivative of a policy in a continuous state. At a jump it is that of the policy beside the jump.
+
+    Its gradient is that of the `mean_policy_slope_at`.
+    """
     backend, steps = period.scope.backend, steps_around(period.scope, stage.states[state], points, STEP)
-    here = policy_at(period, stage, name, points)
+    with backend.gradients(False):
+        slope = _slope_over(period, stage, name, state, points, steps, True)
+    if not (backend.recording() and (period.scope.tracking or backend.tracks(*points.values()))):
+        return slope
+    mean = backend.finite_or_zero(mean_policy_slope_at(period, stage, name, state, points, window))
+    return slope + (mean - backend.detach(mean))
+
+
+def mean_policy_slope_at(
+    period: Period, stage: Stage, name: str, state: str, points: Points, window: FloatArray | float = 0.0
+) -> FloatArray:
+    """The mean of that derivative over a cell of the state's grid on each side, or over a `window` that is wider.
+
+    A policy is straight between its nodes, so its slope moves in steps as they or a kink pass a point. This one
+    moves smoothly, and so its derivatives count the households whom they pass.
+    """
+    scope, backend, variable = period.scope, period.scope.backend, stage.states[state]
+    steps = steps_around(scope, variable, points, STEP)
+    if variable.grid is not None:
+        (axis,) = period.plan.layout({state: variable}).axes
+        _, width, along = axis.grid(scope).bracket(points, points[state])
+        # The widths of the cells around are blended in, so that the steps do not jump at a node.
+        beside = axis.grid(scope).bracket(points, points[state] + width * backend.xp.sign(along - 0.5))[1]
+        width = width + (beside - width) * backend.clip(backend.xp.abs(along - 0.5), 0.0, 0.5)
+        steps = backend.xp.sign(steps) * backend.xp.maximum(backend.detach(width), window)
+    hard = any(choice.is_hard(scope, every_member=False) for choice in period.plan.choices)
+    return _slope_over(period, stage, name, state, points, steps, hard or period.regularity.may_jump)
+
+
+def _slope_over(
+    period: Period, stage: Stage, name: str, state: str, points: Points, steps: FloatArray, may_jump: bool
+) -> FloatArray:
+    backend, xp, here = period.scope.backend, period.scope.backend.xp, policy_at(period, stage, name, points)
     with ignoring_grids():
         changes = policy_at(period, stage, name, {**points, state: points[state] + steps}) - here
-    slope = limited_slope(backend, changes, steps, backend.xp.isfinite(changes))
-    return backend.xp.where(backend.xp.isnan(here), math.nan, slope)
+    known = xp.isfinite(changes)
+    slope = (limited_slope if may_jump else central_slope)(backend, changes, steps, known)
+    return xp.where(xp.isnan(here), math.nan, slope)

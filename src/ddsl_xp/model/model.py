@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from typing_extensions import override
 
-from ddsl_xp.backends import Backend, get_backend, require_plain, to_host
+from ddsl_xp.backends import Backend, copied, get_backend, require_plain, to_host
 from ddsl_xp.errors import ModelError, suggestion
 from ddsl_xp.model import display
 from ddsl_xp.model.labels import in_model_order, labelled
@@ -38,9 +38,12 @@ class Model:
     `with_settings`, `with_horizon` and `summary`.
     """
 
-    def __init__(self, structure: Structure, recipe: Recipe, origin: Origin, overrides: Mapping[str, Any]) -> None:
+    def __init__(
+        self, structure: Structure, recipe: Recipe, origin: Origin, overrides: Mapping[str, Any], is_copy: bool = False
+    ) -> None:
         self.structure, self.recipe, self.origin = structure, recipe, origin
         self.overrides = MappingProxyType(dict(overrides))
+        self._is_live = not is_copy and any(map(_holds_gradient, overrides.values()))
         self.name, self.description, self.stages = structure.name, structure.description, tuple(structure.stages)
         self.host = Numbers(recipe, overrides, get_backend("numpy", compiled=False))
         validate(structure, recipe, self.host)
@@ -67,7 +70,7 @@ class Model:
         return self._values({*self.recipe.settings, *SOLVER_SETTINGS})
 
     def _values(self, names: Collection[str]) -> Mapping[str, Any]:
-        chosen = {name: x for name, x in self.host.parameters.items() if name in names}
+        chosen = {name: x for name, x in self.snapshot().host.parameters.items() if name in names}
         return MappingProxyType({name: np.array(x) if x.ndim else float(x) for name, x in chosen.items()})
 
     def with_parameters(self, /, **values: Any) -> Model:
@@ -148,6 +151,13 @@ class Model:
         keys = {"base": base, "name": self.name, "description": self.description, "horizon": str(horizon)}
         top = f"{folder}/<horizon {len(files)}>"
         return reopen(top, library, (*files, (top, json.dumps(keys, ensure_ascii=False).encode())), self.overrides)
+
+    def snapshot(self) -> Model:
+        """The model as it is now. A tensor that is being learnt changes in place, so this has a copy of each."""
+        if not self._is_live:
+            return self
+        overrides = {name: copied(x) for name, x in self.overrides.items()}
+        return Model(self.structure, self.recipe, self.origin, overrides, is_copy=True)
 
     def domain(self, name: str) -> tuple[float, float]:
         """The ends of a parameter's declared domain."""

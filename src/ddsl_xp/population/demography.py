@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import sympy as sp
+
 from ddsl_xp.backends import FloatArray
+from ddsl_xp.calculus.algebra import variables_in
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.scope import Points, Scope, Varying
@@ -22,6 +25,16 @@ def survival(period: Period, stage: str, points: Points) -> FloatArray | None:
     if scope.backend.any((probability < 0) | (probability > 1)):
         raise ModelError(f"the probability of survival in period {scope.t} is outside [0, 1]", demography.where)
     return scope.backend.at_least(probability, scope.backend.asarray(0.0))
+
+
+def deaths_turn_on_levels(period: Period) -> bool:
+    """Whether the dead are replaced, and survival depends on a continuous state."""
+    demography = period.plan.demography
+    return bool(demography and demography.newborn_stage) and any(
+        x.name not in period.plan.stages[stage].finite()
+        for stage, line in (demography.survival.items() if demography else ())
+        for x in variables_in(sp.S(line))
+    )
 
 
 def newborn_stage(period: Period) -> str | None:

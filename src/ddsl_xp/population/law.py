@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise, starmap
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,10 +62,28 @@ def newborn_mass(period: Period, grids: Grids) -> FloatArray | None:
     return grids.join({stage: lottery.forward(grids.scope.backend.expand(probabilities, shape))})
 
 
+class Renewal(NamedTuple):
+    """How the newborns' mass responds to a small change in a population, near its steady state."""
+
+    rate: FloatArray | float = 1.0
+    """That which is born for each unit that dies. The dead may have had more permanent income than newborns have."""
+    surviving: FloatArray | float = 1.0
+    """What is left of each unit after a period, if it dies at the usual rate."""
+
+
+_STEADY = Renewal()
+
+
 class PeriodLaw:
     """The law of motion of a period, or of one of its stages. Its arrays have shape (members, nodes)."""
 
-    def __init__(self, period: Period, stage: str | None = None, kept: Mapping[str, set[str]] | None = None) -> None:
+    def __init__(
+        self,
+        period: Period,
+        stage: str | None = None,
+        kept: Mapping[str, set[str]] | None = None,
+        trend: FloatArray | None = None,
+    ) -> None:
         plan, self.backend = period.plan, period.scope.backend
         if stage is None:
             if period.following.phase is None:
@@ -75,18 +93,24 @@ class PeriodLaw:
             branches = plan.stages[stage].branches
             self.sources = Grids(period.scope, {stage: plan.layout(plan.stages[stage].prestates)})
             self.targets = Grids(period.scope, {label: plan.layout(x.poststates) for label, x in branches.items()})
-        self.push = PushForward(period, self.sources.starts(), stage, kept=kept)
-        self._born = newborn_mass(period, self.targets) if stage is None else None
+        self.push = PushForward(period, self.sources.starts(), stage, kept=kept, trend=trend)
+        self.born = newborn_mass(period, self.targets) if stage is None else None
+
+    def survivors(self, mass: FloatArray) -> FloatArray:
+        return self.targets.join(self.push.arrivals(self.push.run(list(self.sources.split(mass).values()))))
 
     def forward(self, mass: FloatArray) -> FloatArray:
-        masses = self.push.run(list(self.sources.split(mass).values()))
-        return replaced(self.backend.xp, self.targets.join(self.push.arrivals(masses)), self._born, mass)
+        """With as many newborns as bring the mass back to what it was."""
+        if self.born is None:
+            return self.survivors(mass)
+        total = self.backend.xp.sum(mass, axis=1, keepdims=True)
+        return replaced(self.backend.xp, self.survivors(mass), self.born, total, total)
 
-    def back(self, outcome: FloatArray) -> FloatArray:
-        if self._born is None:
+    def back(self, outcome: FloatArray, renewal: Renewal = _STEADY) -> FloatArray:
+        if self.born is None:
             return self._among_survivors(outcome)
-        born = self.backend.xp.sum(self._born * outcome, axis=1, keepdims=True)
-        return self._among_survivors(outcome - born) + born
+        born = self.backend.xp.sum(self.born * outcome, axis=1, keepdims=True) * renewal.rate
+        return self._among_survivors(outcome - born) + born * renewal.surviving
 
     def _among_survivors(self, outcome: FloatArray) -> FloatArray:
         parts = self.targets.split(outcome)
@@ -135,17 +159,20 @@ class PeriodLaw:
             (places[name].T @ masses[distribution] for name, distribution in push.exits),
             sparse.csr_array((self.targets.nodes, self.sources.nodes)),
         )
-        if self._born is not None:
+        if self.born is not None:
             dead = sparse.csr_array(np.maximum(1 - whole.sum(axis=0), 0)[None, :])
-            whole = whole + sparse.csr_array(backend.to_host(self._born).T) @ dead
+            whole = whole + sparse.csr_array(backend.to_host(self.born).T) @ dead
         whole = (whole.T if transposed else whole).tocoo()
         row, column = (backend.indices(x.astype(np.int64)) for x in (whole.row, whole.col))
         return backend.sparse_matrix(row, column, backend.asarray(whole.data), whole.shape)
 
 
-def replaced(xp: Any, survivors: FloatArray, born: FloatArray | None, before: FloatArray) -> FloatArray:
-    """The survivors, and as many newborns as bring the mass back to what it was."""
+def replaced(
+    xp: Any, survivors: FloatArray, born: FloatArray | None, whole: FloatArray, people: FloatArray
+) -> FloatArray:
+    """The survivors, and a newborn for each of the `people` who died. Without deaths, the mass would be `whole`."""
     if born is None:
         return survivors
-    dead = xp.sum(before, axis=1, keepdims=True) - xp.sum(survivors, axis=1, keepdims=True)
-    return survivors + born * xp.where((dead < 0) & (dead > -1e-12), 0.0, dead)
+    dead = whole - xp.sum(survivors, axis=1, keepdims=True)
+    dead = xp.where((dead < 0) & (dead > -1e-12), 0.0, dead)
+    return survivors + born * (dead if people is whole else dead * people / whole)

@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import TypeAlias
 
+import sympy as sp
+
 from ddsl_xp.backends import FloatArray
-from ddsl_xp.calculus.algebra import variables_in
+from ddsl_xp.calculus.algebra import is_straight, variables_in
 from ddsl_xp.errors import suggestion
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.scope import MEMBER, Points
 from ddsl_xp.evaluation.transition import Transition
 from ddsl_xp.induction.period import Period
-from ddsl_xp.induction.policies import continuation_at, policy_slope_at, require_policy
+from ddsl_xp.induction.policies import continuation_at, mean_policy_slope_at, policy_slope_at, require_policy
 from ddsl_xp.model.structure import FiniteSet, Stage, Variable
-from ddsl_xp.model.symbols import VALUE, at_decision, continuation, on_arrival, policy_slope
+from ddsl_xp.model.symbols import VALUE, IsPositive, at_decision, continuation, on_arrival, policy_slope
 from ddsl_xp.model.syntax import normal
-from ddsl_xp.population.push_forward import Record
-from ddsl_xp.solvers.base import CONSTRAINED, Solver
+from ddsl_xp.population.cells import shock_spacing
+from ddsl_xp.population.push_forward import PushForward, Record
+from ddsl_xp.population.thresholds import Thresholds
+from ddsl_xp.solvers.base import SLACK, Solver
 
 Stages: TypeAlias = str | Sequence[str] | None
 """One stage, several taken together, or None for all at which the expression holds a control or a definition."""
@@ -38,14 +42,21 @@ class Outcome:
     carried there from earlier in the stage.
     """
 
-    def __init__(self, stage: Stage, texts: Sequence[str], at_limit: bool = False) -> None:
-        """With `at_limit`, the records must also say whether a borrowing limit binds."""
-        self.stage, self._finite = stage, stage.finite()
-        expressions = [stage.read(text) for text in texts]
-        self._formula, used = Formula(expressions, self._finite), {x.name for x in variables_in(*expressions)}
+    def __init__(self, stage: Stage, texts: Sequence[str], at_limit: bool = False, smooth: bool = False) -> None:
+        """With `at_limit`, an expression that says whether a borrowing limit binds comes before the others.
+
+        If `smooth`, the slope of a policy is its mean over a cell, which has the right derivative.
+        """
+        self.stage, self._finite, self._smooth = stage, stage.finite(), smooth
+        binds = [1 - IsPositive(sp.Symbol(SLACK, real=True))] if at_limit else []
+        self.expressions = [*binds, *map(stage.read, texts)]
+        self._formula, used = Formula(self.expressions, self._finite), {x.name for x in variables_in(*self.expressions)}
         self.look_ups = {name: x for name, x in self._possible_look_ups().items() if name in used}
+        slopes = {policy_slope(x, at): at for x in (*stage.policies(), *stage.words.local) for at in stage.states}
+        self.slopes = variables_in(*self.expressions) & slopes.keys()
+        """The symbols of the policies' slopes among them."""
+        self._sloped = {slopes[symbol] for symbol in self.slopes}
         self.needed = (used - self.look_ups.keys()).union(*(names for names, _ in self.look_ups.values()))
-        self.needed |= {CONSTRAINED} if at_limit else set()
         self._certain_moves: dict[int, Transition] = {}
         self.perch, self.kept = self._perch()
 
@@ -55,7 +66,7 @@ class Outcome:
             _names(stage.states.values()),
             _names(v for x in stage.branches.values() for v in x.poststates.values()),
         )
-        decided = states | _names(stage.controls.values()) | {CONSTRAINED, *filter(None, [stage.branch_control])}
+        decided = states | _names(stage.controls.values()) | {SLACK, *filter(None, [stage.branch_control])}
         perches = {
             "arrival": _names(stage.prestates.values()),
             "states": states,
@@ -79,16 +90,31 @@ class Outcome:
         perch = "decision" if needed & (after | (decided - states)) else "states"
         return perch, needed - perches[perch] - after
 
-    def at_records(self, period: Period, records: Sequence[Record]) -> list[tuple[Record, list[FloatArray]]]:
-        found = []
-        for record in (x for x in records if x.stage == self.stage.key and x.perch.startswith(self.perch)):
+    @property
+    def bends_in_a_slope(self) -> bool:
+        """Whether an expression is other than a straight line in the policies' slopes."""
+        return not all(is_straight(x, self.slopes) for x in self.expressions)
+
+    @cached_property
+    def thresholds(self) -> Thresholds:
+        discrete = [*(symbol.name for symbol in self.slopes), *filter(None, [self.stage.branch_control])]
+        return Thresholds(self.expressions, self._finite, discrete)
+
+    def known_at(self, push: PushForward) -> list[tuple[Record, Points]]:
+        """The records at which the expressions are defined, each with all that they read there."""
+        period, backend, found = push.period, push.backend, []
+        for record in (x for x in push.records if x.stage == self.stage.key and x.perch.startswith(self.perch)):
             points = dict(record.points)
             if self.perch == "decision" and self.stage.branches and not self.needed <= points.keys():
                 picker = self.stage.branch_control
                 branch = int(period.scope.backend.to_host(points[picker]).flat[0]) if picker else 0
                 points.update(self._certain(branch).apply(period.scope, points)[0])
             if self.needed <= points.keys():
-                found.append((record, self.at(period, points)))
+                shape, axes = push.shapes[record.distribution], push.axes[record.distribution]
+                for state in self._sloped if self._smooth or backend.recording() else ():
+                    level = backend.expand(backend.detach(points[state]), shape)
+                    points[_window(state)] = shock_spacing(backend, level, axes) / 2
+                found.append((record, self.known(period, points)))
         return found
 
     def _certain(self, branch: int) -> Transition:
@@ -99,15 +125,19 @@ class Outcome:
             self._certain_moves[branch] = Transition(targets, own.transition, self._finite)
         return self._certain_moves[branch]
 
-    def at(self, period: Period, points: Points) -> list[FloatArray]:
-        backend, known = period.scope.backend, dict(points)
+    def known(self, period: Period, points: Points) -> Points:
+        """The points, with the values and the slopes that the expressions read."""
+        known = dict(points)
         if self.look_ups:
             period.prepare()
         for name, (_, look_up) in self.look_ups.items():
             known[name] = look_up(period, points)
         if self.stage.branch_control in known:
-            known[self.stage.branch_control] = backend.as_real(known[self.stage.branch_control])
-        return [backend.asarray(x) for x in self._formula(period.scope, known)]
+            known[self.stage.branch_control] = period.scope.backend.as_real(known[self.stage.branch_control])
+        return known
+
+    def values(self, period: Period, known: Points) -> list[FloatArray]:
+        return [period.scope.backend.asarray(x) for x in self._formula(period.scope, known)]
 
     def _possible_look_ups(self) -> dict[str, LookUp]:
         stage, found = self.stage, dict[str, LookUp]()
@@ -137,9 +167,21 @@ class Outcome:
             *(name for name, v in stage.controls.items() if isinstance(v.space, FiniteSet)),
             stage.branch_control,
         ]
-        own = _only(points, [*stage.states, *filter(None, discrete)])
+        own = _only(points, [*stage.states, *filter(None, discrete), _window(state)])
         width = 3 * period.plan.decisions[stage.key].fan_out(period)
-        return period.blockwise(lambda part: [policy_slope_at(period, stage, policy, state, part)], own, width)[0]
+        slope_at = mean_policy_slope_at if self._smooth else policy_slope_at
+        return period.blockwise(
+            lambda part: [slope_at(period, stage, policy, state, *_apart(part, state))], own, width
+        )[0]
+
+
+def _window(state: str) -> str:
+    """Among the points: how far to each side of a state lie the households for whom a point stands."""
+    return f"window[{state}]"
+
+
+def _apart(points: Points, state: str) -> tuple[Points, FloatArray | float]:
+    return {name: x for name, x in points.items() if name != _window(state)}, points.get(_window(state), 0.0)
 
 
 def _only(points: Points, names: Collection[str]) -> Points:
@@ -147,15 +189,16 @@ def _only(points: Points, names: Collection[str]) -> Points:
 
 
 @lru_cache(maxsize=512)
-def outcome_of(stage: Stage, texts: tuple[str, ...], at_limit: bool = False) -> Outcome:
-    return Outcome(stage, texts, at_limit)
+def outcome_of(stage: Stage, texts: tuple[str, ...], at_limit: bool = False, smooth: bool = False) -> Outcome:
+    return Outcome(stage, texts, at_limit, smooth)
 
 
-def outcomes_in(period: Period, stages: Stages, texts: Sequence[str]) -> list[Outcome]:
+def outcomes_in(period: Period, stages: Stages, texts: Sequence[str], smooth: bool = False) -> list[Outcome]:
     for text in texts:
         if not isinstance(text, str):
             raise TypeError(f'a statistic takes the text of an expression, such as "c/m" or "a > 0", not {text!r:.40}')
-    return [outcome_of(stage, tuple(texts)) for stage in chosen_stages(period, stages, texts[0] if texts else "")]
+    chosen = chosen_stages(period, stages, texts[0] if texts else "")
+    return [outcome_of(stage, tuple(texts), False, smooth) for stage in chosen]
 
 
 def kept_by(outcomes: Iterable[Outcome]) -> dict[str, set[str]]:

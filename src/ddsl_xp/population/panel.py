@@ -4,23 +4,22 @@ from __future__ import annotations
 
 import math
 import zlib
-from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
+from typing_extensions import override
 
-from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray, joint_shape
+from ddsl_xp.backends import Array, Backend, BoolArray, FloatArray, IndexArray, joint_shape
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.grids import TensorGrid
 from ddsl_xp.evaluation.points import describe
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.size import require_room
-from ddsl_xp.induction.solved import SolvedPeriods
 from ddsl_xp.model.structure import Stage
-from ddsl_xp.population.cohort import initial_entrants
-from ddsl_xp.population.cross_section import CrossSection, Entrants
+from ddsl_xp.population.cross_section import CrossSection, Entrants, Periods
 from ddsl_xp.population.demography import newborn_stage, newborns, survival
 from ddsl_xp.population.outcomes import Stages, outcomes_in
 from ddsl_xp.population.permanent import weighted_by
@@ -30,28 +29,54 @@ from ddsl_xp.solvers.base import FEASIBLE, Decision
 Group: TypeAlias = tuple[str, Points, IndexArray]
 """The households who stand before a stage: its key, their points and their numbers."""
 
+START_STREAM = 2**31
+"""Keeps the draws of the initial states apart from those of any period."""
+INCOME = "income[?]"
+"""Among a record's points: the weight of each household, if they count by their permanent income."""
+
 
 class SimulatedPeriod:
     """One period of a panel. A flow is the households' numbers; a record's distribution is a place in `households`.
 
     Each draw has its own stream of uniforms on the host, keyed by seed, period and name, with one for each agent.
     So every backend, and every member of a batch, gets the same draws.
+
+    With `permanent`, that shock's draws favour growth, and each household's entry in `incomes` takes the mean growth.
     """
 
-    def __init__(self, period: Period, t: int, agents: int, seed: int) -> None:
-        self.period, self.backend, self.t, self._agents, self._seed = period, period.scope.backend, t, agents, seed
+    def __init__(
+        self, periods: Periods, t: int, agents: int, seed: int, permanent: str | None, incomes: FloatArray | None
+    ) -> None:
+        self._periods, self.t, self._agents, self._seed = periods, t, agents, seed
+        self._permanent, self.incomes = permanent, incomes
         self.records: list[Record] = []
         self.households: list[IndexArray] = []
         self._leaving: list[Group] = []
         self._waiting: list[Group] = []
 
-    def uniforms(self, key: str) -> np.ndarray:
-        return np.random.default_rng([self._seed, self.t, zlib.crc32(key.encode())]).random(self._agents)
+    @override
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name != "period"}
+
+    @cached_property
+    def period(self) -> Period:
+        return weighted_by(self._periods(self.t), self._permanent)
+
+    @property
+    def backend(self) -> Backend:
+        return self.period.scope.backend
+
+    def uniforms(self, key: str, stream: int = 0) -> np.ndarray:
+        return np.random.default_rng([self._seed, self.t + stream, zlib.crc32(key.encode())]).random(self._agents)
 
     def draw(
-        self, points: Points, flow: IndexArray, probabilities: FloatArray, key: str
+        self, points: Points, flow: IndexArray, probabilities: FloatArray, key: str, growth: FloatArray | None = None
     ) -> tuple[IndexArray, IndexArray]:
         backend, xp = self.backend, self.backend.xp
+        if growth is not None and self.incomes is not None:
+            probabilities = probabilities * growth
+            grown = backend.gather(self.incomes, flow) * backend.flat(xp.sum(probabilities, axis=0))
+            self.incomes = backend.put(self.incomes * 1, flow, grown)
         below = xp.cumulative_sum(xp.reshape(probabilities, (probabilities.shape[0], -1)), axis=0)
         uniform = backend.gather(backend.asarray(self.uniforms(key)), flow % self._agents) * below[-1, :]
         return xp.minimum(xp.count_nonzero(below <= uniform, axis=0), probabilities.shape[0] - 1), flow
@@ -84,9 +109,10 @@ class SimulatedPeriod:
             raise ModelError(
                 f"a household has no feasible choice at `{stage.key}` in period {self.t}: {state}", stage.where
             )
-        self.records.append(
-            Record(stage.key, perch, {k: x for k, x in points.items() if "[egm]" not in k}, len(self.households))
-        )
+        kept = {name: x for name, x in points.items() if "[egm]" not in name}
+        if self.incomes is not None:
+            kept[INCOME] = self.backend.gather(self.incomes, flow)
+        self.records.append(Record(stage.key, perch, kept, len(self.households)))
         self.households.append(flow)
         return flow
 
@@ -95,9 +121,9 @@ class SimulatedPeriod:
             points, flow = self.split(points, flow, [lives, 1 - lives], "survival")[0]
         self._leaving += [] if flow is None else [(stage, points, flow)]
 
-    def arrivals(self) -> list[Group]:
-        """Those who begin the next period, with the ways that lead to one entry merged, and the dead replaced."""
-        backend, scope, parts = self.backend, self.period.scope, self._leaving
+    def arrivals(self) -> tuple[list[Group], FloatArray | None]:
+        """Those who begin the next period, merged by entry and with the dead replaced; and their `incomes`."""
+        backend, scope, parts, incomes = self.backend, self.period.scope, self._leaving, self.incomes
         self._leaving = []
         if stage := newborn_stage(self.period):
             absent = backend.full((self._agents * (scope.size or 1),), 1.0)
@@ -105,10 +131,10 @@ class SimulatedPeriod:
                 absent = backend.put(absent, flow, backend.full(tuple(flow.shape), 0.0))
             points, probabilities = newborns(self.period, scope)
             born = Entrants(stage, points, backend.expand(probabilities, joint_shape(probabilities, *points.values())))
-            parts += [
-                (key, *self._some(x, flow, backend.gather(absent, flow) > 0)) for key, x, flow in self.sample([born])
-            ]
-        return self._merged(parts)
+            drawn = self.sample([born])
+            parts += [(key, *self._some(x, flow, backend.gather(absent, flow) > 0)) for key, x, flow in drawn]
+            incomes = None if incomes is None else backend.xp.where(absent > 0, 1.0, incomes)
+        return self._merged(parts), incomes
 
     def kept(self, stage: Stage) -> list[str]:
         return [v.symbol.name for shock in (*stage.arrival_shocks, *stage.decision_shocks) for v in shock.variables]
@@ -136,7 +162,7 @@ class SimulatedPeriod:
             merged.append((key, points, xp.concat([flow for _, flow in own])))
         return [group for group in merged if group[2].shape[0]]
 
-    def sample(self, starts: Sequence[Entrants], each_once: bool = False) -> list[Group]:
+    def sample(self, starts: Sequence[Entrants], each_once: bool = False, stream: int = 0) -> list[Group]:
         """The agents of every member, drawn from a distribution."""
         backend, members = self.backend, self.period.scope.size or 1
         masses = [backend.to_host(start.mass).reshape(members, -1) for start in starts]
@@ -145,7 +171,7 @@ class SimulatedPeriod:
             [
                 np.arange(self._agents)
                 if each_once
-                else np.searchsorted(row, self.uniforms("start") * row[-1], "right")
+                else np.searchsorted(row, self.uniforms("start", stream) * row[-1], "right")
                 for row in below
             ]
         )
@@ -175,8 +201,19 @@ class SimulatedPeriod:
                 points = {name: backend.gather(x, flow) for name, (x, _) in needed.items()}
                 points.update({MEMBER: flow // self._agents} if scope.size else {})
                 with backend.quiet(), backend.gradients(False):
-                    column = backend.put(column, flow, backend.flat(outcome.at(self.period, points)[0], flow.shape))
+                    (values,) = outcome.values(self.period, outcome.known(self.period, points))
+                    column = backend.put(column, flow, backend.flat(values, flow.shape))
         return column
+
+    def weights(self, stages: Stages, text: str) -> FloatArray:
+        """Each household's entry in `incomes` as it was where an expression is taken."""
+        weights = self.incomes
+        assert weights is not None
+        for outcome in outcomes_in(self.period, stages, [text]):
+            records = [x for x in self.records if x.stage == outcome.stage.key and x.perch.startswith(outcome.perch)]
+            then, present = self._gathered(records, INCOME, weights.shape[0])
+            weights = self.backend.xp.where(present, then, weights)
+        return weights
 
     def _gathered(self, records: Sequence[Record], name: str | None, count: int) -> tuple[Array, BoolArray]:
         """A variable by household, and who has it. With no name, who is at the stage."""
@@ -191,28 +228,23 @@ class SimulatedPeriod:
         return present if values is None else values, present > 0
 
 
-def simulate_periods(
-    solved: SolvedPeriods,
-    times: range,
-    initial: Mapping[str, Any] | CrossSection,
-    agents: int,
-    seed: int,
-    permanent: str | None,
-) -> list[SimulatedPeriod]:
-    first, simulated = solved.at(times[0]), []
-    backend = first.scope.backend
+def simulate_periods(start: CrossSection, count: int, agents: int, seed: int) -> list[SimulatedPeriod]:
+    first, backend, simulated = start.period, start.backend, []
     columns = sum(len(first.plan.stages[key].variables()) + 3 for key in first.plan.stages) / len(first.plan.phases)
     members = first.scope.size or 1
-    job = f"a panel of {agents * members:,} households for {len(times):,} periods"
-    require_room(first.scope, agents * members * (len(times) * columns + 50), job, "Take fewer of either")
+    job = f"a panel of {agents * members:,} households for {count:,} periods"
+    require_room(first.scope, agents * members * (count * columns + 50), job, "Take fewer of either")
     with backend.quiet(), backend.gradients(False):
-        entrants = initial_entrants(first, initial)
-        is_sample = math.prod(entrants[0].mass.shape) == agents * (first.scope.size or 1)
-        is_sample = is_sample and not isinstance(initial, CrossSection)
-        groups = SimulatedPeriod(first, times[0] + 2**31, agents, seed).sample(entrants, is_sample)
-        for t in times:
-            households = SimulatedPeriod(weighted_by(solved.at(t), permanent), t, agents, seed)
+        mass = start.entrants[0].mass
+        is_sample = not start.on_grid and math.prod(mass.shape) == agents * members
+        is_sample = is_sample and not backend.any(mass != backend.xp.max(mass))
+        incomes = backend.flat(backend.detach(start.income.mean), (members, agents)) if start.income else None
+        groups = SimulatedPeriod(start.periods, start.t, agents, seed, None, None).sample(
+            start.entrants, is_sample, START_STREAM
+        )
+        for t in range(start.t, start.t + count):
+            households = SimulatedPeriod(start.periods, t, agents, seed, start.permanent, incomes)
             households.cross(groups)
-            groups = households.arrivals()
+            groups, incomes = households.arrivals()
             simulated.append(households)
     return simulated

@@ -1,6 +1,7 @@
 """Populations of a normalised model that are weighted by permanent income (Harmenberg, 2021).
 
-Drawing each level of a permanent shock in proportion to the growth that it brings gives those weights without a state.
+Multiplying the probability of each level of a permanent shock by the growth that it brings gives those weights without
+a state. A mass is then an amount of permanent income, of which each household starts with 1.
 """
 
 from __future__ import annotations
@@ -24,16 +25,17 @@ class PermanentGrowth:
         self.shock, self._text = shock, text
         self._growth = Formula([stage.read(text)], stage.finite())
 
-    def tilted(self, scope: Scope, points: Points, probabilities: FloatArray) -> FloatArray:
+    def factors(self, scope: Scope, points: Points, probabilities: FloatArray) -> FloatArray:
+        """The growth at each of the shock's nodes, along the first axis of their `probabilities`."""
         backend, xp = scope.backend, scope.backend.xp
         node = scope.counting(probabilities.shape[0], probabilities.ndim - 1)
         drawn = {name: nodes.at(points, node) for name, nodes in scope.draws(self.shock)[1].items()}
-        weighted = probabilities * self._growth(scope, {**points, **drawn})[0]
-        mean = xp.sum(weighted, axis=0)
-        if backend.any(~(weighted >= 0)) or not _is_common(scope, points, mean):
+        growth = backend.asarray(self._growth(scope, {**points, **drawn})[0])
+        weighted = probabilities * growth
+        if backend.any(~(weighted >= 0)) or not _is_common(scope, points, xp.sum(weighted, axis=0)):
             cause = f"`{self._text}` must not be negative, and must have the same mean for all households"
             raise ModelError(f"{cause}; otherwise make permanent income a state, and use `weight`", self.shock.where)
-        return weighted / mean
+        return growth
 
 
 def _is_common(scope: Scope, points: Points, x: FloatArray) -> bool:

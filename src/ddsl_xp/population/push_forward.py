@@ -8,14 +8,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ddsl_xp.backends import FloatArray, IndexArray, Shape, joint_shape
 from ddsl_xp.evaluation.grids import TensorGrid, blended
-from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.kernels.linear_maps import Lookup, Reweighting
@@ -67,6 +67,24 @@ class Flow(NamedTuple):
 
     distribution: int
     pending: tuple[FloatArray, ...] = ()
+    growth: FloatArray | None = None
+    """The growth of permanent income, if that is pending too."""
+    drawn: tuple[tuple[int, bool], ...] = ()
+    """The axis of each pending draw, counted from the last, and whether its nodes stand for a continuous shock."""
+
+    def times(self, weights: FloatArray) -> Flow:
+        return self._replace(pending=(*self.pending, weights))
+
+
+class Axes(NamedTuple):
+    """Those of a distribution along which its points stand for a continuum. They are counted from the last."""
+
+    grids: tuple[int, ...]
+    shocks: tuple[int, ...] = ()
+
+
+def _on_grids(count: int) -> Axes:
+    return Axes(tuple(range(-count, 0)))
 
 
 class Record(NamedTuple):
@@ -74,6 +92,12 @@ class Record(NamedTuple):
     perch: str
     points: Points
     distribution: int
+
+
+def by_member(scope: Scope, points: Points, x: FloatArray, shape: Shape) -> FloatArray:
+    """An array over some points, which broadcast to `shape`, with a row for each member of a batch."""
+    xp, size, x = scope.backend.xp, scope.size or 1, scope.backend.expand(scope.backend.asarray(x), shape)
+    return xp.reshape(xp.moveaxis(x, len(shape) - points[MEMBER].ndim, 0) if size > 1 else x, (size, -1))
 
 
 class PushForward:
@@ -90,6 +114,8 @@ class PushForward:
     entries, with the numbers of `onto` and the `layouts` if they are given.
     `reach` is that of `TensorGrid.corners`: it makes masses
     negative, and serves derivatives alone. `kept` gives, by stage, the variables that its later records must hold too.
+    The starts are the nodes of grids, unless they are said not to be `on_grid`. The mass that leaves is divided by the
+    `trend` of permanent income, which has an entry for each member of a batch.
     """
 
     def __init__(
@@ -101,13 +127,23 @@ class PushForward:
         reach: float = 0.0,
         layouts: Mapping[str, TensorGrid] | None = None,
         kept: Mapping[str, set[str]] | None = None,
+        on_grid: bool = True,
+        trend: FloatArray | None = None,
     ) -> None:
-        self._kept = kept or {}
+        self._kept, self._trend = kept or {}, trend
         self._layouts, self._waiting = layouts, dict[str, list[tuple[Points, Flow]]]()
         self._onto, self._reach = onto or period.onward, reach
         self.period, self.backend, self._only = period, period.scope.backend, only
         self.shapes: list[Shape] = [joint_shape(*points.values()) for _, points in starts]
-        self.starts = len(starts)
+        self.starts, self.on_grid = len(starts), on_grid
+        layouts_in = [period.plan.layout(period.plan.stages[stage].prestates) for stage, _ in starts]
+        self.axes = [_on_grids(len(layout.continuous) * on_grid) for layout in layouts_in]
+        self.grown = [False] * len(starts)
+        """For each distribution, whether permanent income has grown on the way to it."""
+        self.growths: dict[int, FloatArray] = {}
+        """That growth, by the distribution in whose step it is a factor."""
+        self._gains: list[tuple[Points, int, FloatArray]] = []
+        """The points and the distribution of those who draw that growth, and its mean rate."""
         self.steps: list[tuple[int, Step]] = []
         self.records: list[Record] = []
         self.exits: list[tuple[str, int]] = []
@@ -121,6 +157,17 @@ class PushForward:
             for stage in period.phase.stages if period.phase else ():
                 if stage in self._waiting:
                     period.entry(stage).forward(period, *self._gathered(stage), self)
+
+    @cached_property
+    def _continuous_shocks(self) -> set[str]:
+        """The keys of the draws whose nodes are rising levels of one continuous variable."""
+        numbers = self.period.scope.members[0]
+        return {
+            f"{stage.key}.{shock.key}"
+            for stage in self.period.plan.stages.values()
+            for shock in (*stage.arrival_shocks, *stage.decision_shocks)
+            if len(shock.variables) == 1 and numbers.is_quadrature(shock)
+        }
 
     def kept(self, stage: Stage) -> set[str]:
         return self._kept.get(stage.key, set())
@@ -137,27 +184,44 @@ class PushForward:
         first, *others = (self.regrid(scope, points, flow, layout)[1].distribution for points, flow in waiting)
         return layout.mesh(scope), Flow(self._add(first, Merger(others, self.shapes[first])) if others else first)
 
-    def _add(self, source: int, step: Step) -> int:
+    def _add(self, source: int, step: Step, flow: Flow | None = None) -> int:
+        """`flow` is that whose pending weights the step applies."""
+        number, sources = len(self.shapes), (source, *step.others) if isinstance(step, Merger) else (source,)
+        growth, drawn = (flow.growth, flow.drawn) if flow else (None, ())
         self.steps.append((source, step))
         self.shapes.append(step.after)
-        return len(self.shapes) - 1
+        continuous = {**dict.fromkeys(self.axes[source].shocks, True), **dict(drawn)}
+        shocks = tuple(axis for axis, holds in continuous.items() if holds and -axis <= len(step.after))
+        self.axes.append(
+            _on_grids(len(step.beyond)) if isinstance(step, Lottery) else Axes(self.axes[source].grids, shocks)
+        )
+        self.grown.append(growth is not None or any(self.grown[i] for i in sources))
+        if growth is not None:
+            self.growths[number] = growth
+        return number
 
     def _settled(self, points: Points, flow: Flow) -> int:
         """The distribution that holds the flow's mass at exactly these points."""
         before, after = self.shapes[flow.distribution], joint_shape(*points.values())
         if not flow.pending and before == after:
             return flow.distribution
-        weights = reduce(self.backend.multiply, flow.pending) if flow.pending else self.backend.asarray(1.0)
-        return self._add(flow.distribution, Reweighting(self.backend, weights, before, after))
+        factors = flow.pending if flow.growth is None else (*flow.pending, flow.growth)
+        weights = reduce(self.backend.multiply, factors) if factors else self.backend.asarray(1.0)
+        return self._add(flow.distribution, Reweighting(self.backend, weights, before, after), flow)
 
-    def draw(self, points: Points, flow: Flow, probabilities: FloatArray, key: str) -> tuple[IndexArray, Flow]:
-        flow = flow if flow.pending else Flow(self._settled(points, flow))
-        return self.period.scope.counting(probabilities.shape[0], probabilities.ndim - 1), Flow(
-            flow.distribution, (*flow.pending, probabilities)
-        )
+    def draw(
+        self, points: Points, flow: Flow, probabilities: FloatArray, key: str, growth: FloatArray | None = None
+    ) -> tuple[IndexArray, Flow]:
+        if not flow.pending or growth is not None:
+            flow = Flow(self._settled(points, flow))
+        if growth is not None:
+            self._gains.append((points, flow.distribution, self.backend.xp.sum(probabilities * (growth - 1), axis=0)))
+            flow = flow._replace(growth=growth)
+        flow = flow._replace(drawn=(*flow.drawn, (-probabilities.ndim, key in self._continuous_shocks)))
+        return self.period.scope.counting(probabilities.shape[0], probabilities.ndim - 1), flow.times(probabilities)
 
     def split(self, points: Points, flow: Flow, shares: Sequence[FloatArray], key: str) -> list[tuple[Points, Flow]]:
-        return [(points, Flow(flow.distribution, (*flow.pending, self.backend.asarray(share)))) for share in shares]
+        return [(points, flow.times(self.backend.asarray(share))) for share in shares]
 
     def nudge(self, decision: Callable[[], Decision]) -> FloatArray | None:
         return None
@@ -181,7 +245,10 @@ class PushForward:
     def leave(self, stage: str, points: Points, flow: Flow) -> None:
         period = self.period
         if (lives := survival(period, stage, points)) is not None:
-            flow = Flow(flow.distribution, (*flow.pending, lives))
+            flow = flow.times(lives)
+        if self._trend is not None:
+            rate = 1 / self.backend.flat(self._trend)
+            flow = flow.times(self.backend.gather(rate, points[MEMBER]) if MEMBER in points else rate[0])
         flow = Flow(self._settled(points, flow))
         self.leaving.append(Record(stage, "arrival", points, flow.distribution))
         if period.following.phase is not None:
@@ -198,6 +265,15 @@ class PushForward:
                 else step.forward(masses[source])
             )
         return masses
+
+    def gained(self, masses: Sequence[FloatArray]) -> FloatArray:
+        """What permanent income gains in the period, of shape (members, 1)."""
+        scope = self.period.scope
+        total = self.backend.full((scope.size or 1, 1), 0.0)
+        for points, distribution, rate in self._gains:
+            gain = by_member(scope, points, rate * masses[distribution], self.shapes[distribution])
+            total = total + self.backend.xp.sum(gain, axis=1, keepdims=True)
+        return total
 
     def arrivals(self, masses: Sequence[FloatArray]) -> dict[str, FloatArray]:
         """The mass at each stop, with the branches that lead to it merged."""

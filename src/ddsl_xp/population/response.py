@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from typing_extensions import override
 
@@ -13,9 +14,10 @@ from ddsl_xp.evaluation.scope import Points
 from ddsl_xp.induction.period import Period
 from ddsl_xp.kernels.krylov import Linear
 from ddsl_xp.kernels.linear_maps import Reweighting, sparse_map
-from ddsl_xp.population.law import entry_grids, newborn_mass
-from ddsl_xp.population.outcomes import Stages, kept_by, outcomes_in
-from ddsl_xp.population.push_forward import Lottery, Merger, PushForward, Step
+from ddsl_xp.population.cross_section import CrossSection
+from ddsl_xp.population.law import Grids, entry_grids, newborn_mass, replaced
+from ddsl_xp.population.outcomes import Outcome, Stages, kept_by, outcomes_in
+from ddsl_xp.population.push_forward import Lottery, Merger, PushForward, Record, Step
 from ddsl_xp.solvers.base import Decision
 
 NUDGE = 1e-7
@@ -32,20 +34,64 @@ def kept_for(period: Period, totals: Iterable[Total]) -> dict[str, set[str]]:
     return kept_by(outcome for stages, text in totals for outcome in outcomes_in(period, stages, [text]))
 
 
-def outcomes(push: PushForward, total: Total) -> dict[int, FloatArray]:
-    """What a total sums, by the distribution at whose points it stands."""
-    found: dict[int, FloatArray] = {}
-    for outcome in outcomes_in(push.period, total.stages, [total.text]):
-        for record, (x,) in outcome.at_records(push.period, push.records):
-            x = push.backend.finite_or_zero(x)
-            found[record.distribution] = found[record.distribution] + x if record.distribution in found else x
+class _Steady(NamedTuple):
+    """A total's comparisons at one record of the steady state."""
+
+    sides: list[FloatArray]
+    gaps: list[FloatArray]
+    rates: list[FloatArray]
+    """By how much what is summed rises with each gap, through those who cross that threshold."""
+
+
+_STEADY: WeakKeyDictionary[PushForward, dict[Total, list[_Steady]]] = WeakKeyDictionary()
+
+
+def _at_records(push: PushForward, total: Total) -> list[tuple[Outcome, Record, Points]]:
+    found = outcomes_in(push.period, total.stages, [total.text], smooth=True)
+    return [(outcome, *pair) for outcome in found for pair in outcome.known_at(push)]
+
+
+def _steady(push: PushForward, outcome: Outcome, record: Record, known: Points) -> _Steady:
+    scope, backend, thresholds = push.period.scope, push.backend, outcome.thresholds
+    gaps = thresholds.gaps(scope, known)
+    sides, rates = thresholds.sides(scope, gaps), [backend.asarray(0.0) for _ in gaps]
+    for i, rate, (x,) in thresholds.crossings(push, record, known, sides, range(len(gaps))):
+        rates[i] = rates[i] + rate * backend.finite_or_zero(x)
+    return _Steady(sides, gaps, rates)
+
+
+def outcomes(push: PushForward, total: Total, around: PushForward | None = None) -> dict[int, FloatArray]:
+    """What a total sums, by the distribution at whose points it stands.
+
+    Near the steady state, whose push-forward from the same points is `around`, no point changes sides in a comparison.
+    Those who cross it are counted by a term that is linear in its gap.
+    """
+    scope, backend, found = push.period.scope, push.backend, dict[int, FloatArray]()
+    if around is not None and total not in _STEADY.setdefault(around, {}):
+        _STEADY[around][total] = [_steady(around, *each) for each in _at_records(around, total)]
+    for i, (outcome, record, known) in enumerate(_at_records(push, total)):
+        if around is None or not outcome.thresholds.expressions:
+            x = backend.finite_or_zero(outcome.values(push.period, known)[0])
+        else:
+            sides, usual, rates = _STEADY[around][total][i]
+            x = backend.finite_or_zero(outcome.thresholds.values(scope, known, sides)[0])
+            for rate, gap, before in zip(rates, outcome.thresholds.gaps(scope, known), usual, strict=True):
+                x = x + rate * (gap - before)
+        found[record.distribution] = found[record.distribution] + x if record.distribution in found else x
     return found
 
 
-def summed(push: PushForward, masses: Sequence[FloatArray], totals: Sequence[Total]) -> FloatArray:
-    """One entry for each total."""
-    xp, zero = push.backend.xp, push.backend.asarray(0.0)
-    return xp.stack([sum((xp.sum(x * masses[k]) for k, x in outcomes(push, each).items()), zero) for each in totals])
+def after_period(
+    steady: CrossSection, push: PushForward, around: PushForward, grids: Grids | None, totals: Sequence[Total]
+) -> tuple[FloatArray, FloatArray]:
+    """The totals, and the next distribution on `grids`, when a steady population meets a period that is changed."""
+    backend, xp, masses = push.backend, push.backend.xp, steady.run(push)
+    sums = [[xp.sum(x * masses[k]) for k, x in outcomes(push, each, around).items()] for each in totals]
+    found = xp.stack([sum(each, backend.asarray(0.0)) for each in sums])
+    if grids is None:
+        return found, backend.full((1,), 0.0)
+    whole, born = steady.entered + push.gained(masses), newborn_mass(push.period, grids)
+    return found, backend.flat(replaced(xp, grids.join(push.arrivals(masses)), born, whole, steady.people))
 
 
 class _Probe(PushForward):
@@ -56,12 +102,13 @@ class _Probe(PushForward):
         period: Period,
         starts: Sequence[tuple[str, Points]],
         kept: Mapping[str, set[str]],
+        trend: FloatArray | None,
         place: int = -1,
         by: FloatArray | None = None,
     ) -> None:
         self.decisions: list[Decision] = []
         self._place, self._by, self._count = place, by, 0
-        super().__init__(period, starts, kept=kept)
+        super().__init__(period, starts, kept=kept, trend=trend)
 
     @override
     def nudge(self, decision: Callable[[], Decision]) -> FloatArray | None:
@@ -78,20 +125,24 @@ class Response:
     at once, its effect on each later weight and outcome.
     """
 
-    def __init__(self, period: Period, mass: FloatArray, outputs: Sequence[Total]) -> None:
+    def __init__(self, period: Period, steady: CrossSection, outputs: Sequence[Total]) -> None:
         self.backend = backend = period.scope.backend
+        self._renewal = steady.renewal
         self._grids, kept = entry_grids(period), kept_for(period, outputs)
-        self._born, self._push = newborn_mass(period, self._grids), _Probe(period, self._grids.starts(), kept)
+        self._born, self._push = (
+            newborn_mass(period, self._grids),
+            _Probe(period, self._grids.starts(), kept, steady.trend),
+        )
         self.decisions = [x.change.held(x.size.shape) for x in self._push.decisions]
-        masses = self._push.run(list(self._grids.split(mass).values()))
-        levels = [outcomes(self._push, output) for output in outputs]
+        masses = steady.run(self._push)
+        levels = [outcomes(self._push, output, self._push) for output in outputs]
         self._levels = [{k: backend.flat(x, masses[k].shape) for k, x in each.items()} for each in levels]
         self._read = {*(k for _, k in self._push.exits), *(k for each in levels for k in each)}
         self._moves: list[list[tuple[int, Linear]]] = [[] for _ in self._push.steps]
         self._effects: list[FloatArray] = []
         """For each decision, its direct effect on each total, of shape (outputs, points)."""
         for i, (_, size) in enumerate(self._push.decisions):
-            nudged = _Probe(period, self._grids.starts(), kept, i, NUDGE * size)
+            nudged = _Probe(period, self._grids.starts(), kept, steady.trend, i, NUDGE * size)
             per_unit = backend.finite_or_zero(1 / (NUDGE * size))
             for moves, (source, step), (_, other) in zip(self._moves, self._push.steps, nudged.steps, strict=True):
                 if (move := self._move(step, other, masses[source], per_unit)) is not None:
@@ -99,7 +150,7 @@ class Response:
             effects = []
             for output, level in zip(outputs, levels, strict=True):
                 effect = backend.full(size.shape, 0.0)
-                for k, x in outcomes(nudged, output).items():
+                for k, x in outcomes(nudged, output, self._push).items():
                     if backend.any(x != level[k]):
                         effect = effect + Reweighting(backend, x - level[k], masses[k].shape, size.shape).forward(
                             masses[k]
@@ -150,7 +201,7 @@ class Response:
             )
         arrivals = parts[0] if len(parts) == 1 else xp.concat(parts, axis=1)
         if self._born is not None:
-            arrivals = arrivals - self._born * xp.sum(arrivals, axis=1, keepdims=True)
+            arrivals = arrivals - self._born * self._renewal.rate * xp.sum(arrivals, axis=1, keepdims=True)
         return totals + xp.stack(shifts, axis=1), arrivals
 
     def _masses(self, changes: Sequence[FloatArray]) -> dict[int, FloatArray]:

@@ -9,7 +9,17 @@ import sympy as sp
 
 from ddsl_xp.errors import ModelError, Where, suggestion
 from ddsl_xp.model.structure import Branch, Stage
-from ddsl_xp.model.symbols import VALUE, Expect, IsNonNegative, IsPositive, IsZero, Step, continuation, variable
+from ddsl_xp.model.symbols import (
+    VALUE,
+    Expect,
+    IsNonNegative,
+    IsPositive,
+    IsZero,
+    Parameter,
+    Step,
+    continuation,
+    variable,
+)
 from ddsl_xp.model.syntax import Line, Tree
 from ddsl_xp.reading.bellman import Block, Values, operator, require_averaged, split_block
 from ddsl_xp.reading.definitions import meaning_of
@@ -60,8 +70,31 @@ def raised_lines(
             lines[i] = Line(tree._replace(children=(left, product)), where)
     assert isinstance(context.special, Values)
     found = with_decision(stage, split_block(lines, replace(context, local=local), context.special), branch_control)
-    raised = {v.symbol: factor * v.symbol for key, v in found.controls.items() if key == name}
-    return tuple(sp.S(x).xreplace(raised) for x in found.value_lines or found.objectives)
+    lines_found = [sp.S(x) for x in found.value_lines or found.objectives]
+    if name not in found.controls:
+        return tuple(lines_found)
+    control = found.controls[name].symbol
+    budgets = [x for branch in stage.branches.values() for x in branch.transition.values() if x.has(control)]
+    return tuple(_raised(x, control, factor, budgets) for x in lines_found)
+
+
+def _raised(part: sp.Expr, control: sp.Symbol, factor: sp.Expr, budgets: Sequence[sp.Expr]) -> sp.Expr:
+    """With the factor on a control, except in what is left after it is spent. That is a bequest, under any name."""
+    if part == control:
+        return factor * control
+    if not part.has(control) or (part.is_Add and any(_is_remainder(part, control, x) for x in budgets)):
+        return part
+    return part.func(*(_raised(each, control, factor, budgets) for each in part.args))
+
+
+def _is_remainder(total: sp.Expr, control: sp.Symbol, poststate: sp.Expr) -> bool:
+    """Whether a sum holds the control only through a poststate, so that more to spend it from would offset it."""
+    rate, price = sp.diff(total, control), sp.diff(poststate, control)
+    if price == 0 or rate.has(control) or price.has(control) or sp.expand(poststate - price * control) == 0:
+        return False
+    rest = sp.expand(total - poststate * rate / price)
+    resources = {x for x in total.free_symbols & poststate.free_symbols if not isinstance(x, Parameter)} - {control}
+    return rest == 0 or bool(resources - rest.free_symbols)
 
 
 def _choosing_line(block: Block) -> Line:

@@ -12,15 +12,15 @@ from typing_extensions import override
 from ddsl_xp.backends import to_host
 from ddsl_xp.errors import ModelError
 from ddsl_xp.extras import optional
-from ddsl_xp.population.cohort import follow, initial_entrants, periods_from
+from ddsl_xp.population.cohort import follow, periods_from
 from ddsl_xp.population.cross_section import CrossSection
+from ddsl_xp.population.initial import starting
 from ddsl_xp.population.mixture import Mixture
 from ddsl_xp.population.outcomes import by_label
-from ddsl_xp.population.permanent import weighted_by
 from ddsl_xp.population.stationary import stationary_distribution
 from ddsl_xp.results.calls import on_own_device
 from ddsl_xp.results.population import Population, as_shares
-from ddsl_xp.results.solution import Solution
+from ddsl_xp.results.solution import Solution, periods_of
 from ddsl_xp.results.statistic import read_statistic
 
 if TYPE_CHECKING:
@@ -42,21 +42,26 @@ class Path(list[Population]):
             weights: The size at birth of the cohort that now has each age. They are equal unless given.
 
         Returns:
-            One population with a mass of 1, in which each age counts by those who are still alive.
+            One population with a mass of 1, in which each age counts by those who are still alive. If the cohort is
+            weighted by permanent income, each age counts by the income to which it has grown, too.
 
         Example:
             >>> path = dx.push_forward(dx.solve(dx.load("life_cycle")), {"k": 1.0})
             >>> round(float(path.pooled().gini("consumption", "a")), 2)
             0.48
         """
-        backend, xp = self[0].scope.backend, self[0].scope.backend.xp
-        if any(len(each.mixture.parts) > 1 or each.mixture.merged for each in self):
-            raise ValueError("these populations are pooled already")
+        backend, mixtures = self[0].scope.backend, [each.mixture for each in self]
+        if any(len(each.parts) > 1 for each in mixtures):
+            raise ValueError("these populations are pooled over ages already")
         with backend.quiet():
-            shares = as_shares(backend, weights, len(self), "period")
-            alive = [xp.reshape(each.mass(), (-1, 1)) * shares[i] for i, each in enumerate(self)]
+            births = as_shares(backend, weights, len(self), "period")
+            alive = [each.total(lambda part: part.people) * births[i] for i, each in enumerate(mixtures)]
             total = sum(alive[1:], alive[0])
-            return Population(Mixture([(each.cross_section, shares[i] / total) for i, each in enumerate(self)]))
+            parts = [
+                (part, births[i] / total * (1.0 if share is None else share))
+                for i, ((part, share),) in enumerate(each.parts for each in mixtures)
+            ]
+            return Population(Mixture(parts, mixtures[0].merged))
 
     def to_pandas(self, statistics: Sequence[str] | Mapping[str, str] | None = None) -> pandas.DataFrame:
         """A table of statistics, with a row for each period.
@@ -73,7 +78,7 @@ class Path(list[Population]):
             >>> path.to_pandas(["mean(consumption, c)", "gini(consumption, a)"]).shape
             (60, 2)
         """
-        pandas, size = optional("pandas", "data"), self[0].scope.size
+        pandas, size = optional("pandas", "data"), None if self[0].mixture.merged else self[0].scope.size
         columns = {}
         for name, text in named_statistics(self._means() if statistics is None else statistics).items():
             if (statistic := read_statistic(text)).periods:
@@ -115,21 +120,23 @@ def push_forward(
     initial: Mapping[str, Any] | Population,
     *,
     periods: int | None = None,
-    start: int = 0,
+    start: int | None = None,
     weights: Any = None,
     permanent: str | None = None,
+    shares: Any = None,
 ) -> Path:
     """Follow a cohort through its periods, without sampling.
 
     Args:
         solution: A solved model.
-        initial: A population, or the prestates of a period's first stage by name: numbers for one point, or arrays for
-            a sample.
+        initial: The prestates of a period's first stage by name: numbers for one point, or arrays for a sample. Or a
+            population, which goes on from its own age, with its own weights and types.
         periods: How many periods. It is all that are left, or 100 if the horizon is infinite, unless given.
-        start: The period in which the cohort starts.
-        weights: The weight of each point of a sample.
+        start: The period in which the cohort starts. It is 0 for states, and a population's own age, unless given.
+        weights: The weight of each point of a sample. In a batch they may have a row for each member.
         permanent: In a normalised model, the growth of permanent income, such as `"G*psi"`. Households are then
             weighted by their permanent income, by Harmenberg's (2021) measure.
+        shares: In a batch, the share of each member at the start. They are then merged, as permanent types.
 
     Returns:
         A `Path`: a list with a population for each period.
@@ -139,13 +146,15 @@ def push_forward(
         >>> round(float(path[39].mean("consumption", "a")), 1)
         6.9
     """
-    entrants = initial_entrants(solution.periods.at(start), as_initial(initial), weights)
-    times = periods_from(solution.model.horizon, start, periods)
-    return Path(map(Population, follow(lambda t: weighted_by(solution.periods.at(t), permanent), times, entrants)))
+    first = first_cross_section(solution, initial, start, weights, permanent)
+    path = follow(first, len(periods_from(solution.model.horizon, first.t, periods)))
+    return as_types(Path(map(Population, path)), initial, shares)
 
 
 @on_own_device
-def stationary(solution: Solution, *, start: Population | None = None, permanent: str | None = None) -> Population:
+def stationary(
+    solution: Solution, *, start: Population | None = None, permanent: str | None = None, shares: Any = None
+) -> Population:
     """The population that one more period leaves as it is.
 
     Args:
@@ -153,6 +162,7 @@ def stationary(solution: Solution, *, start: Population | None = None, permanent
         start: An earlier stationary population from which to iterate.
         permanent: In a normalised model, the growth of permanent income, such as `"G*psi"`. Households are then
             weighted by their permanent income, by Harmenberg's (2021) measure.
+        shares: In a batch, the share of each member. They are then merged, as permanent types.
 
     Returns:
         The population.
@@ -166,13 +176,39 @@ def stationary(solution: Solution, *, start: Population | None = None, permanent
     if solution.model.horizon is not None:
         cause = "a finite horizon has no stationary population; `push_forward(solution, initial).pooled()` has all ages"
         raise ModelError(cause, where)
-    period = weighted_by(solution.periods.at(-1), permanent)
-    return Population(*stationary_distribution(period, start.cross_section if start else None, where))
+    t, guess = solution.periods.last.scope.t, start.cross_section if start else None
+    found = Population(*stationary_distribution(periods_of(solution), t, permanent, guess, where))
+    return found if shares is None else found.pooled(shares)
 
 
-def as_initial(initial: Mapping[str, Any] | Population) -> Mapping[str, Any] | CrossSection:
-    if not isinstance(initial, Population):
-        return initial
-    if len(initial.mixture.parts) > 1 or initial.mixture.merged:
-        raise ValueError("a pooled population cannot start a cohort; give one period's, before it is pooled")
-    return initial.cross_section
+def as_initial(initial: Any) -> Mapping[str, Any] | CrossSection:
+    if isinstance(initial, Path) or (isinstance(initial, Population) and len(initial.mixture.parts) > 1):
+        raise ValueError("a cohort has one age; give one period's population, before the ages are pooled")
+    return initial.cross_section if isinstance(initial, Population) else initial
+
+
+def age_of(solution: Solution, initial: Any, start: int | None = None) -> int:
+    """The period in which households start. The periods that repeat for ever all count as the first of them."""
+    if start is not None or not isinstance(initial, CrossSection):
+        return start or 0
+    if solution.model.horizon is None:
+        return min(initial.t, sum(length or 0 for length in solution.scope.lengths))
+    if initial.period.scope.lengths[-1] is None and len(initial.period.scope.lengths) == 1:
+        return 0
+    if initial.t >= solution.model.horizon:
+        raise ValueError(f"the population is of period {initial.t}, which this solution lacks; give `start`")
+    return initial.t
+
+
+def first_cross_section(
+    solution: Solution, initial: Mapping[str, Any] | Population, start: int | None, weights: Any, permanent: str | None
+) -> CrossSection:
+    given = as_initial(initial)
+    return starting(periods_of(solution), age_of(solution, given, start), given, weights, permanent)
+
+
+def as_types(path: Path, initial: Any, shares: Any) -> Path:
+    """With the members of a batch merged, if their `shares` are given or the initial population has them."""
+    if shares is None and isinstance(initial, Population) and initial.mixture.merged:
+        shares = initial.scope.backend.xp.reshape(initial.mixture.parts[0][1], (-1,))
+    return path if shares is None else Path(each.pooled(shares) for each in path)

@@ -69,6 +69,8 @@ def population_array(mixture: Mixture, stage: str) -> xarray.DataArray:
         for record in (each for each in part.push.records if (each.stage, each.perch) == (found.key, "arrival")):
             lottery = Lottery(scope, layout, record.points, part.push.shapes[record.distribution])
             mass += weight * to_host(lottery.forward(part.masses[record.distribution]))
+    if mixture.permanent:
+        mass /= to_host(mixture.units.before).reshape(-1, *[1] * (mass.ndim - 1))
     axes, when = layout.coordinates(scope), {"t": parts[0][0].t} if len(mixture.parts) == 1 else {}
     dims = [*(["member"] if scope.size and not mixture.merged else []), *axes]
     mass = mass.sum(axis=0) if mixture.merged else mass
@@ -86,6 +88,10 @@ def panel_frame(
             if labels and (options := labels_of(stage, name)):
                 values = pandas.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), options)
             columns[f"{key}.{name}"] = values
+    if simulated[0].incomes is not None:
+        incomes = np.stack([to_host(each.incomes).reshape(-1, agents) for each in simulated], axis=1)
+        if not np.allclose(incomes, incomes[..., :1], rtol=1e-4):
+            columns["weight"] = incomes.reshape(-1)
     levels = {"member": range(simulated[0].period.scope.size)} if simulated[0].period.scope.size else {}
     index = pandas.MultiIndex.from_product(
         [*levels.values(), [each.t for each in simulated], range(agents)], names=[*levels, "t", "agent"]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,8 +22,12 @@ class LawOfMotion:
     which they are flattened. Neither product forms the matrix, and both keep gradients.
     """
 
-    def __init__(self, law: PeriodLaw, transposed: bool = False) -> None:
-        self._law, self._transposed, self.scope = law, transposed, law.sources.scope
+    def __init__(self, law: PeriodLaw, made: Callable[[], LawOfMotion], transposed: bool = False) -> None:
+        self._law, self._made, self._transposed, self.scope = law, made, transposed, law.sources.scope
+
+    @override
+    def __reduce__(self) -> tuple:
+        return (getattr, (self.T, "T")) if self._transposed else (self._made, ())
 
     @property
     @on_own_device
@@ -42,7 +48,7 @@ class LawOfMotion:
 
     @property
     def T(self) -> LawOfMotion:
-        return LawOfMotion(self._law, not self._transposed)
+        return LawOfMotion(self._law, self._made, not self._transposed)
 
     @on_own_device
     def __matmul__(self, x: Any) -> Array:
@@ -91,7 +97,8 @@ def law_of_motion(solution: Solution, t: int = 0, stage: str | None = None) -> L
         >>> round(float((law @ ([1.0] + [0.0] * 499)).sum()), 2)
         1.0
     """
+    made = partial(law_of_motion, solution, t, stage)
     if stage is None:
-        return LawOfMotion(PeriodLaw(solution.periods.at(t)))
+        return LawOfMotion(PeriodLaw(solution.periods.at(t)), made)
     period, found = solution.periods.stage(stage, t)
-    return LawOfMotion(PeriodLaw(period, found.key))
+    return LawOfMotion(PeriodLaw(period, found.key), made)

@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 from typing_extensions import override
 
 from ddsl_xp.backends import Array, Backend, FloatArray, adopt
-from ddsl_xp.errors import warn
 from ddsl_xp.evaluation.grids import Axis, TensorGrid
+from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.convergence import Convergence
 from ddsl_xp.model.structure import FiniteSet, Stage
 from ddsl_xp.population import statistics
+from ddsl_xp.population.cells import reach
 from ddsl_xp.population.cross_section import CrossSection, Sample
+from ddsl_xp.population.levels import in_levels
 from ddsl_xp.population.mixture import Mixture
 from ddsl_xp.population.outcomes import Stages, by_label, labels_of, named_variable
 from ddsl_xp.results.calls import on_own_device
@@ -30,6 +32,7 @@ class Population:
     """The households of one period, of all ages, or of several types.
 
     A statistic is that of an expression, among those who pass through a stage. In a batch it has a leading axis.
+    It knows its age `t`, and the `permanent` income by which it is weighted, so calls that start from it need neither.
     A stationary population also has a `convergence`, and a `residual`: the total mass that one more period moves.
     """
 
@@ -42,7 +45,15 @@ class Population:
         self.mixture = cross_section if isinstance(cross_section, Mixture) else Mixture([(cross_section, None)])
         self.cross_section = self.mixture.parts[0][0]
         self.t, self.convergence, self.residual = self.cross_section.t, convergence, residual
-        self.scope, self._backend = self.cross_section.period.scope, self.cross_section.backend
+        self.permanent = self.mixture.permanent
+
+    @property
+    def scope(self) -> Scope:
+        return self.cross_section.period.scope
+
+    @property
+    def _backend(self) -> Backend:
+        return self.cross_section.backend
 
     def _out(self, x: Array) -> Array:
         return x if self.scope.size and not self.mixture.merged else self._backend.constant(x[0, ...])
@@ -56,9 +67,33 @@ class Population:
         return [*columns[:-1], columns[-1] / xp.sum(columns[-1], axis=1, keepdims=True)]
 
     def _of(
-        self, stage: Stages, name: str, where: str | None, weight: str | None, ordered: bool = False
+        self, stage: Stages, name: str, where: str | None, weight: str | None, summed: bool = False
     ) -> list[FloatArray]:
-        return self._shares(self.mixture.sample(stage, [name], where, weight), ordered)
+        return self._shares(self.mixture.sample(stage, [name], where, weight, summed=summed))
+
+    def ranked(self, stage: Stages, name: str, where: str | None, weight: str | None, levels: bool) -> list[FloatArray]:
+        """The values of an expression in rising order, and the share of households at each."""
+        if levels:
+            return self._shares(in_levels(self.mixture, stage, name, where, weight), ordered=True)
+        return self._shares(self.mixture.sample(stage, [name], where, weight, summed=False), ordered=True)
+
+    @on_own_device
+    def permanent_income(self) -> Array:
+        """The mean permanent income after this period's growth, where each household started with 1.
+
+        A mean that is weighted by permanent income, times this, is the plain mean in levels.
+
+        Returns:
+            A number. In a batch it has a leading axis.
+
+        Example:
+            >>> path = dx.push_forward(dx.solve(dx.load("buffer_stock")), {"k": 1.0}, periods=10, permanent="G*psi")
+            >>> round(float(path[9].permanent_income()), 3)
+            1.105
+        """
+        if self.permanent is None:
+            raise ValueError('this population has no permanent income; make it with `permanent="G*psi"` or the like')
+        return self._out(self.mixture.mean_income().after[:, 0])
 
     @on_own_device
     def mass(self, stage: Stages = None, *, where: str | None = None, weight: str | None = None) -> Array:
@@ -118,7 +153,7 @@ class Population:
             >>> round(float(steady.mean("household", "c/m")), 2)
             0.67
         """
-        values, shares = self._of(stage, name, where, weight)
+        values, shares = self._of(stage, name, where, weight, summed=True)
         return self._out(self._backend.xp.sum(values * shares, axis=1))
 
     @on_own_device
@@ -143,6 +178,21 @@ class Population:
         return self._out(statistics.covariance(self._backend, values, values, shares))
 
     @on_own_device
+    def std(self, stage: Stages, name: str, *, where: str | None = None, weight: str | None = None) -> Array:
+        """The standard deviation of an expression. The arguments are those of `variance`.
+
+        Returns:
+            A number. In a batch it has a leading axis.
+
+        Example:
+            >>> steady = dx.stationary(dx.solve(dx.load("buffer_stock")))
+            >>> round(float(steady.std("household", "log(c)")), 1)
+            0.1
+        """
+        variance = self.variance(stage, name, where=where, weight=weight)
+        return self._backend.constant(self._backend.power(variance, self._backend.asarray(0.5)))
+
+    @on_own_device
     def covariance(
         self, stage: Stages, name: str, other: str, *, where: str | None = None, weight: str | None = None
     ) -> Array:
@@ -163,14 +213,24 @@ class Population:
             >>> round(float(steady.covariance("household", "c", "xi")), 3)
             0.011
         """
-        sample = self.mixture.sample(stage, [name, other], where, weight)
+        sample = self.mixture.sample(stage, [name, other], where, weight, summed=False)
         return self._out(statistics.covariance(self._backend, *self._shares(sample)))
 
     @on_own_device
     def quantile(
-        self, stage: Stages, name: str, q: Any, *, where: str | None = None, weight: str | None = None
+        self,
+        stage: Stages,
+        name: str,
+        q: Any,
+        *,
+        where: str | None = None,
+        weight: str | None = None,
+        levels: bool = False,
     ) -> Array:
-        """The least value at or below which a share of the households lie. It has no gradient.
+        """The least value at or below which a share of the households lie.
+
+        Those at a node of a grid count as spread over its cell, so a quantile of a continuous variable moves
+        continuously with the parameters.
 
         Args:
             stage: A stage's key, a list of keys, or None for all stages at which the expression holds a control.
@@ -178,6 +238,8 @@ class Population:
             q: The share, or an array of shares.
             where: A condition that households must meet to count, such as `"a > 0"`.
             weight: An expression by which each household is weighted.
+            levels: In a population that is weighted by permanent income, whether each household counts once, with the
+                expression times its own permanent income.
 
         Returns:
             An array of the shape of `q`. In a batch it has a leading axis.
@@ -188,10 +250,28 @@ class Population:
             [1.2, 1.9]
         """
         backend, q = self._backend, self._share_argument(q)
-        if self.mixture.tracking:
-            warn("a quantile moves in steps, so it has no gradient; use top_share or a moment")
-        values, shares = map(backend.detach, self._of(stage, name, where, weight, ordered=True))
-        return self._out(statistics.quantiles(backend, values, shares, q))
+        if levels:
+            values, shares = self.ranked(stage, name, where, weight, levels)
+            below, above = reach(backend, values, [-1])
+        else:
+            sample = self.mixture.sample(stage, [name], where, weight, spread=True, summed=False)
+            below, above, values, shares = self._shares(sample)
+        return self._out(statistics.quantiles(backend, values, shares, q, below, above))
+
+    def median(
+        self, stage: Stages, name: str, *, where: str | None = None, weight: str | None = None, levels: bool = False
+    ) -> Array:
+        """The value below which half of the households lie. The arguments are those of `quantile`.
+
+        Returns:
+            A number. In a batch it has a leading axis.
+
+        Example:
+            >>> steady = dx.stationary(dx.solve(dx.load("buffer_stock")))
+            >>> round(float(steady.median("household", "m")), 1)
+            1.6
+        """
+        return self.quantile(stage, name, 0.5, where=where, weight=weight, levels=levels)
 
     def _share_argument(self, q: Any) -> Array:
         q = adopt(self._backend, q)
@@ -200,7 +280,9 @@ class Population:
         return q
 
     @on_own_device
-    def gini(self, stage: Stages, name: str, *, where: str | None = None, weight: str | None = None) -> Array:
+    def gini(
+        self, stage: Stages, name: str, *, where: str | None = None, weight: str | None = None, levels: bool = False
+    ) -> Array:
         """The Gini coefficient.
 
         Args:
@@ -208,21 +290,30 @@ class Population:
             name: An expression in the stage's variables, such as `"c/m"`.
             where: A condition that households must meet to count, such as `"a > 0"`.
             weight: An expression by which each household is weighted.
+            levels: In a population that is weighted by permanent income, whether each household counts once, with the
+                expression times its own permanent income.
 
         Returns:
-            A number: 0 if all have the same, and near 1 if one household has everything. In a batch it has a leading
-            axis.
+            A number: 0 if all have the same, and near 1 if one household has everything. If the total is not positive
+            it is NaN, with a warning. In a batch it has a leading axis.
 
         Example:
             >>> steady = dx.stationary(dx.solve(dx.load("buffer_stock")))
             >>> round(float(steady.gini("household", "a")), 2)
             0.24
         """
-        return self._out(statistics.gini(self._backend, *self._of(stage, name, where, weight, ordered=True)))
+        return self._out(statistics.gini(self._backend, *self.ranked(stage, name, where, weight, levels)))
 
     @on_own_device
     def top_share(
-        self, stage: Stages, name: str, top: float, *, where: str | None = None, weight: str | None = None
+        self,
+        stage: Stages,
+        name: str,
+        top: float,
+        *,
+        where: str | None = None,
+        weight: str | None = None,
+        levels: bool = False,
     ) -> Array:
         """The share of a total that the richest households hold.
 
@@ -232,16 +323,18 @@ class Population:
             top: The share of households who count as the richest.
             where: A condition that households must meet to count, such as `"a > 0"`.
             weight: An expression by which each household is weighted.
+            levels: In a population that is weighted by permanent income, whether each household counts once, with the
+                expression times its own permanent income.
 
         Returns:
-            A number. In a batch it has a leading axis.
+            A number. If the total is not positive it is NaN, with a warning. In a batch it has a leading axis.
 
         Example:
             >>> steady = dx.stationary(dx.solve(dx.load("buffer_stock")))
             >>> round(float(steady.top_share("household", "a", 0.1)), 2)
             0.18
         """
-        values, shares = self._of(stage, name, where, weight, ordered=True)
+        values, shares = self.ranked(stage, name, where, weight, levels)
         return self._out(statistics.top_share(self._backend, values, shares, self._share_argument(top)))
 
     @on_own_device
@@ -261,9 +354,7 @@ class Population:
             >>> round(float(steady.share_constrained()), 2)
             0.02
         """
-        bound, shares = self._shares(self.mixture.constrained(stage, where, weight))
-        if self.mixture.tracking:
-            warn("this gradient omits the movement of the point where the limit binds")
+        bound, shares = self._shares(self.mixture.sample(stage, [], where, weight, at_limit=True))
         return self._out(self._backend.xp.sum(bound * shares, axis=1))
 
     @on_own_device
@@ -296,7 +387,7 @@ class Population:
         elif labels:
             nodes = backend.as_real(backend.arange(len(labels)))
         elif variable is not None and (isinstance(variable.space, FiniteSet) or variable.grid):
-            nodes = backend.asarray(TensorGrid([Axis(variable)]).coordinates(self.scope)[variable.name])
+            nodes = backend.asarray(TensorGrid([Axis(variable)]).coordinates(self.scope)[variable.name]) * 1
         else:
             held = backend.to_host(values)[backend.to_host(shares) > 0]
             low, high = (held.min(), held.max()) if held.size else (0.0, 1.0)
@@ -348,8 +439,9 @@ class Population:
         if self.scope.size is None or self.mixture.merged:
             raise ValueError("`pooled` merges the members of a batch; to merge ages, call it on the whole path")
         shares = as_shares(self._backend, weights, self.scope.size, "member of the batch")[:, None]
-        parts = [(part, shares if own is None else own * shares) for part, own in self.mixture.parts]
-        return Population(Mixture(parts, merged=True), self.convergence, self.residual)
+        pooled = Population(self.mixture.with_shares(shares), self.convergence, self.residual)
+        pooled.t = self.t
+        return pooled
 
     @on_own_device
     def to_xarray(self, stage: str) -> xarray.DataArray:
@@ -392,12 +484,13 @@ class Population:
             for stage in self._stages():
                 names = (*stage.states, *filter(None, [stage.branch_control]), *stage.controls)
                 for name in (text for each in names for text in by_label(stage, each)):
-                    values, shares = (x[:1, :] for x in self._of(stage.key, name, None, None, ordered=True))
-                    mean, spread = (
+                    sample = self.mixture.sample(stage.key, [name], None, None, spread=True)
+                    below, above, values, shares = (x[:1, :] for x in self._shares(sample))
+                    found = (
                         backend.xp.sum(values * shares),
                         statistics.covariance(backend, values, values, shares) ** 0.5,
+                        statistics.quantiles(backend, values, shares, q, below, above),
                     )
-                    found = (mean, spread, statistics.quantiles(backend, values, shares, q))
                     rows.append((f"{stage.key}.{name}", [f"{y:.4g}" for x in found for y in backend.to_host(x).flat]))
         return rows
 

@@ -50,29 +50,28 @@ class EulerErrors:
         return f"median {self.median:.1e}, mean {self.mean:.1e}, max {self.max:.1e}"
 
 
-def by_name(names: Iterable[str], function: Callable[[Mapping[str, Any]], Array]) -> Callable[..., Array]:
-    """The function with its states as keywords."""
+class _Function:
+    """A function of states by name. A pickle holds the call of a solution's method that made it."""
 
-    def call(*unnamed: Any, **states: Any) -> Array:
-        if unnamed:
-            raise TypeError(
-                f"give each state by name, as in ({', '.join(f'{name}=...' for name in dict.fromkeys(names))})"
-            )
-        return function(states)
-
-    return call
-
-
-class Policy:
-    """A policy function. Call it with the stage's states by name, as numbers or arrays that broadcast."""
-
-    def __init__(self, period: Period, stage: Stage, name: str) -> None:
-        self._period, self._stage, self._name = period, stage, name
+    def __init__(self, names: Iterable[str], function: Callable[[Mapping[str, Any]], Array], made: Callable) -> None:
+        self._names, self._function, self._made = list(dict.fromkeys(names)), function, made
 
     def __call__(self, /, *unnamed: Any, **states: Any) -> Array:
-        return by_name(self._stage.states, partial(queries.policy, self._period, self._stage, self._name))(
-            *unnamed, **states
-        )
+        if unnamed:
+            raise TypeError(f"give each state by name, as in ({', '.join(f'{name}=...' for name in self._names)})")
+        return self._function(states)
+
+    @override
+    def __reduce__(self) -> tuple:
+        return self._made, ()
+
+
+class Policy(_Function):
+    """A policy function. Call it with the stage's states by name, as numbers or arrays that broadcast."""
+
+    def __init__(self, period: Period, stage: Stage, name: str, made: Callable[[], Policy]) -> None:
+        super().__init__(stage.states, partial(queries.policy, period, stage, name), made)
+        self._period, self._stage, self._name = period, stage, name
 
     def derivative(self, state: str) -> Callable[..., Array]:
         """The slope of the policy, such as the marginal propensity to consume.
@@ -91,7 +90,8 @@ class Policy:
         continuous = [name for name, v in self._stage.states.items() if isinstance(v.space, Interval)]
         if (state := normal(state)) not in continuous:
             raise KeyError(f"`{state}` is no continuous state of `{self._stage.key}`{suggestion(state, continuous)}")
-        return by_name(self._stage.states, partial(queries.slope, self._period, self._stage, self._name, state))
+        slope = partial(queries.slope, self._period, self._stage, self._name, state)
+        return _Function(self._stage.states, slope, partial(self.derivative, state))
 
     @override
     def __repr__(self) -> str:
@@ -143,7 +143,7 @@ class Solution:
         """
         (period, found), name = self.periods.stage(stage, t), normal(name)
         require_policy(found, name)
-        return Policy(period, found, name)
+        return Policy(period, found, name, partial(self.policy, stage, name, t))
 
     def probabilities(self, stage: str, name: str, t: int = 0) -> Callable[..., Array]:
         """The probabilities of a discrete choice.
@@ -163,7 +163,8 @@ class Solution:
         """
         period, found = self.periods.stage(stage, t)
         control = queries.discrete_choice(period, found, normal(name)).control
-        return by_name(found.states, lambda states: queries.probabilities(period, found, control, states))
+        function = partial(queries.probabilities, period, found, control)
+        return _Function(found.states, function, partial(self.probabilities, stage, name, t))
 
     def value(
         self, stage: str, perch: str = "decision", t: int = 0, *, branch: str | None = None, quantity: str = VALUE
@@ -202,7 +203,8 @@ class Solution:
             return queries.value(period, found, perch, labels[0] if labels else "", states, quantity=quantity)
 
         after = [name for each in found.branches.values() for name in each.poststates]
-        return by_name({"arrival": found.prestates, "decision": found.states}.get(perch, after), function)
+        names = {"arrival": found.prestates, "decision": found.states}.get(perch, after)
+        return _Function(names, function, partial(self.value, stage, perch, t, branch=branch, quantity=quantity))
 
     @on_own_device
     def euler_errors(self, t: int = 0) -> dict[str, EulerErrors]:
@@ -320,6 +322,15 @@ class Solution:
         rows = "".join(f"<tr><th>{html.escape(k)}</th><td>{html.escape(x)}</td></tr>" for k, x in self.methods.items())
         notes = "".join(f"<p>{html.escape(str(x))}</p>" for x in (self.convergence, self.verification) if x)
         return f"<b>{html.escape(repr(self)[1:-1])}</b>{notes}<table>{rows}</table>"
+
+
+def periods_of(solution: Solution) -> Callable[[int], Period]:
+    """Its period at each `t`, as a function that can be pickled."""
+    return partial(_period_of, solution)
+
+
+def _period_of(solution: Solution, t: int) -> Period:
+    return solution.periods.at(t)
 
 
 def _unpickled(data: bytes, backend: str, device: Any) -> Solution:

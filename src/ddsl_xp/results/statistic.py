@@ -15,11 +15,12 @@ from ddsl_xp.results.population import Population
 
 _ARGUMENTS = {
     **dict.fromkeys(("mass", "share_constrained"), (0, 0)),
-    **dict.fromkeys(("mean", "total", "variance", "gini"), (1, 0)),
+    **dict.fromkeys(("mean", "total", "variance", "std", "median", "gini"), (1, 0)),
     "covariance": (2, 0),
     **dict.fromkeys(("quantile", "top_share"), (1, 1)),
 }
 """The methods of a population that text may name, with the expressions and the numbers that follow the stage."""
+_IN_LEVELS = ("quantile", "median", "gini", "top_share")
 
 
 class Statistic(NamedTuple):
@@ -32,18 +33,21 @@ class Statistic(NamedTuple):
     weight: str | None
     periods: tuple[int, int] | None
     """The first and the last period of a cohort that are pooled."""
+    levels: bool = False
 
     def of(self, population: Population) -> Array:
         arguments = (self.stages, *self.expressions, *self.numbers)
-        return getattr(population, self.method)(*arguments, where=self.where, weight=self.weight)
+        levels = {"levels": True} if self.levels else {}
+        return getattr(population, self.method)(*arguments, where=self.where, weight=self.weight, **levels)
 
     def __call__(self, found: Any, parameters: Any = None) -> Array:
         """Of a population, or of a cohort. A cohort's periods are pooled, unless one is named."""
         if isinstance(found, Population):
             return self.of(found)
-        first, last = (t + len(found) if t < 0 else t for t in self.periods or (0, -1))
+        start, end = found[0].t, found[-1].t
+        first, last = (t + len(found) if t < 0 else t - start for t in self.periods or (start, -1))
         if not 0 <= first <= last < len(found):
-            raise IndexError(f"`{self.text}` names a period that the cohort lacks: it has 0 to {len(found) - 1}")
+            raise IndexError(f"`{self.text}` names a period that the cohort lacks: it has {start} to {end}")
         return self.of(found[first] if first == last else found[first : last + 1].pooled())
 
     def check(self, model: Model, cohort: bool) -> Statistic:
@@ -69,8 +73,11 @@ def read_statistic(text: str) -> Statistic:
             f"cannot read the statistic `{text}`: write it as `mean(stage, expression)`, using one of "
             f"{', '.join(_ARGUMENTS)}"
         )
-    for key in sorted(keywords.keys() - {"where", "weight", "t"}):
-        raise ValueError(f"`{text}` has no argument `{key}`{suggestion(key, ('where', 'weight', 't'))}")
+    known = {"where", "weight", "t", *(["levels"] if found[1] in _IN_LEVELS else [])}
+    for key in sorted(keywords.keys() - known):
+        raise ValueError(f"`{text}` has no argument `{key}`{suggestion(key, known)}")
+    if (levels := keywords.get("levels", "false").lower()) not in ("true", "false"):
+        raise ValueError(f"in `{text}`, `levels` is True or False")
     count, period = _ARGUMENTS[found[1]][0], keywords.get("t", found[3])
     span = re.fullmatch(r"\s*(-?\d+)\s*(?:\.\.\s*(-?\d+)\s*)?", period) if period is not None else None
     if (period is not None and not span) or not all(re.fullmatch(r"[\d.]+(e-?\d+)?", x) for x in others[count:]):
@@ -84,6 +91,7 @@ def read_statistic(text: str) -> Statistic:
         keywords.get("where"),
         keywords.get("weight"),
         (int(span[1]), int(span[2] or span[1])) if span else None,
+        levels == "true",
     )
 
 

@@ -17,9 +17,10 @@ from ddsl_xp.model.symbols import VALUE
 Names: TypeAlias = tuple[str, ...]
 
 FEASIBLE = "feasible[?]"
-CONSTRAINED = "constrained[?]"
 DOUBTFUL = "doubtful[?]"
-"""Masks that a choice reports beside its controls. The last marks an interpolated control that may be far off."""
+"""Masks that a choice reports beside its controls. The second marks an interpolated control that may be far off."""
+SLACK = "slack[?]"
+"""How far a choice is from its borrowing limit. It is exactly 0 where the limit binds."""
 
 WRITTEN_JUMP = 0.02
 """Where the equations have a jump, one smaller than this share of a cell's rise is within the grid's own error."""
@@ -193,8 +194,13 @@ class Households(Protocol):
     def kept(self, stage: Stage) -> Collection[str]:
         """The variables that the points must carry on through a stage, although its solvers need them no more."""
 
-    def draw(self, points: Points, flow: Any, probabilities: FloatArray, key: str) -> tuple[IndexArray, Any]:
-        """Outcomes, by position on the first axis of `probabilities`, and the flow once they are drawn."""
+    def draw(
+        self, points: Points, flow: Any, probabilities: FloatArray, key: str, growth: FloatArray | None = None
+    ) -> tuple[IndexArray, Any]:
+        """Outcomes, by position on the first axis of `probabilities`, and the flow once they are drawn.
+
+        Where households count by their permanent income, `growth` is that which each outcome brings.
+        """
 
     def split(self, points: Points, flow: Any, shares: Sequence[FloatArray], key: str) -> list[tuple[Points, Any]]:
         """The points and flow that take each of several branches. The flow may be None if nobody does."""

@@ -324,9 +324,9 @@ class Expectation(Solver):
         scope, points = period.scope, dict(points)
         for shock in self.shocks:
             probabilities = shock_probabilities(scope, shock, points, depth(points))
-            if scope.permanent is not None and scope.permanent.shock is shock:
-                probabilities = scope.permanent.tilted(scope, points, probabilities)
-            node, flow = households.draw(points, flow, probabilities, f"{self.stage.key}.{shock.key}")
+            permanent = scope.permanent
+            growth = permanent.factors(scope, points, probabilities) if permanent and permanent.shock is shock else None
+            node, flow = households.draw(points, flow, probabilities, f"{self.stage.key}.{shock.key}", growth)
             points.update({name: nodes.at(points, node) for name, nodes in scope.draws(shock)[1].items()})
         successors = [each for each in self.successors if each.quantity == VALUE]
         parts: Sequence[tuple[Points, Any]] = [(points, flow)] * len(successors)

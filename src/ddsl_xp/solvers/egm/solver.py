@@ -22,8 +22,8 @@ from ddsl_xp.kernels.breaks import Breaks
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Stage, Variable
 from ddsl_xp.solvers.base import (
-    CONSTRAINED,
     FEASIBLE,
+    SLACK,
     Decision,
     GridSolver,
     Households,
@@ -276,7 +276,7 @@ class Egm(GridSolver[Continuation, PolicyTable]):
 
     @override
     def choose(self, period: PeriodView, points: Points) -> dict[str, Array]:
-        """Beside the controls: the savings, the spending, and whether the borrowing limit binds."""
+        """Beside the controls: the savings, the spending, and the distance from the borrowing limit."""
         return self._choices(period, points)
 
     def _choices(self, period: PeriodView, points: Points, households: Households | None = None) -> dict[str, Array]:
@@ -297,7 +297,9 @@ class Egm(GridSolver[Continuation, PolicyTable]):
         chosen = {SAVINGS.name: savings, **self.utility.controls(scope, terms, spending)}
         (level,) = self._level(scope, {**points, **chosen})
         chosen[self.budget.control.symbol.name] = level
-        return {**chosen, FEASIBLE: still_feasible(points, feasible), CONSTRAINED: constrained}
+        floor = blend(scope, corners, (backend.gather(table.savings, c.row * table.width) for c in corners))
+        slack = backend.xp.where(constrained, 0.0, savings - floor)
+        return {**chosen, FEASIBLE: still_feasible(points, feasible), SLACK: slack}
 
     def _spending(self, period: PeriodView, points: Points, spending: FloatArray) -> Decision:
         backend, looked_up = period.scope.backend, self._look_up_changes(period, points)

@@ -23,8 +23,8 @@ from ddsl_xp.kernels.maximum import Care, Objective, climb, maximise
 from ddsl_xp.kernels.roots import with_gradient
 from ddsl_xp.model.structure import Stage, Variable
 from ddsl_xp.solvers.base import (
-    CONSTRAINED,
     FEASIBLE,
+    SLACK,
     Decision,
     GridSolver,
     Households,
@@ -419,9 +419,10 @@ class Maximum(Solver):
         if self._price is not None:
             # The borrowing limit is the bound at which the poststate that the control moves is least.
             backend, (low, high) = period.scope.backend, self.bounds(period.scope, points)
-            slack = 4 * backend.margin * backend.xp.maximum(backend.xp.abs(low), backend.xp.abs(control))
+            rounding = 4 * backend.margin * xp.maximum(xp.abs(low), xp.abs(control))
             lowers = backend.asarray(self._price(period.scope, chosen)[0]) < 0
-            chosen[CONSTRAINED] = backend.xp.where(lowers, control >= high - slack, control <= low + slack)
+            slack = xp.where(lowers, high - control, control - low)
+            chosen[SLACK] = xp.where(slack > rounding, slack, 0.0)
         self.child.forward(period, chosen, flow, households)
 
     def bounds(self, scope: Scope, points: Points) -> tuple[FloatArray, FloatArray]:
