@@ -30,16 +30,15 @@ def _require_single(population: Any) -> None:
 
 
 def _sorted(
-    population: Population, stage: Stages, name: str, where: str | None, weight: str | None
+    population: Population, stage: Stages, name: str, where: str | None, weight: str | None, levels: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rising values, and the share of households at each."""
     _require_single(population)
-    (values,), masses = population.mixture.sample(stage, [name], where, weight)
-    values, masses = (to_host(x)[0][to_host(masses)[0] > 0] for x in (values, masses))
-    if not masses.size:
+    with population.scope.backend.gradients(False):
+        values, shares = (to_host(x)[0] for x in population.ranked(stage, name, where, weight, levels))
+    if not (shares > 0).any():
         raise ValueError(f"nobody counts in this picture of `{name}`")
-    order = np.argsort(values)
-    return values[order], masses[order] / masses.sum()
+    return values[shares > 0], shares[shares > 0]
 
 
 def _who(populations: Sequence[Population], stage: Stages, name: str, where: str | None) -> list[str]:
@@ -140,6 +139,7 @@ def lorenz(
     weight: str | None = None,
     ax: Any = None,
     label: str | None = None,
+    levels: bool = False,
 ) -> Any:
     """Draw a Lorenz curve, with its Gini coefficient in the legend.
 
@@ -151,6 +151,8 @@ def lorenz(
         weight: An expression by which each household is weighted.
         ax: The Matplotlib axes on which to draw. A new figure is made unless they are given.
         label: The name of this call's lines in the legend.
+        levels: In a population that is weighted by permanent income, whether each household counts once, with the
+            expression times its own permanent income.
 
     Returns:
         The axes.
@@ -159,7 +161,7 @@ def lorenz(
         >>> steady = dx.stationary(dx.solve(dx.load("buffer_stock")))
         >>> ax = dx.plot.lorenz(steady, "household", "a")
     """
-    values, shares = _sorted(population, stage, name, where, weight)
+    values, shares = _sorted(population, stage, name, where, weight, levels)
     if not values @ shares > 0:
         raise ValueError(f"a Lorenz curve needs a positive total, which `{name}` has not")
     title = [*_who([population], stage, name, where), _when(population)]
@@ -224,7 +226,9 @@ def profile(
     band = band and texts == [name]
     if band:
         with collecting_warnings():
-            ends = np.array([to_host(each.quantile(stage, name, [0.1, 0.9], **conditions)) for each in path])
+            ends = np.array(
+                [to_host(each.quantile(stage, name, [0.1, 0.9], where=where, weight=weight)) for each in path]
+            )
         band = not np.isin(ends[np.isfinite(ends)], (0, 1)).all()
     title = [*_who(path, stage, name, where), "mean with 10th to 90th percentile" * band]
     layer = Layer(ax, title, "t" if first_age is None else "age", name if texts == [name] else "share", label)

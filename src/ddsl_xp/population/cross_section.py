@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 from typing_extensions import override
 
-from ddsl_xp.backends import Backend, FloatArray
+from ddsl_xp.backends import Backend, FloatArray, Shape
 from ddsl_xp.errors import warn
 from ddsl_xp.evaluation.scope import Points
 from ddsl_xp.induction.period import Period
@@ -193,6 +194,16 @@ class CrossSection:
             )
         *values, mass = (xp.concat(each, axis=1) for each in zip(*rows, strict=True))
         return Sample([xp.where(xp.isfinite(x) | (mass > 0), x, 0.0) for x in values], mass), grown
+
+    def layouts(self, question: Question) -> list[tuple[int, Shape]]:
+        """For each run of a sample without gradients: its number of points for each member, and its grids' shape."""
+        outcomes, found = self._outcomes(question), []
+        push = self.pushed(kept=kept) if (kept := kept_by(outcomes)) else self.push
+        with self.backend.quiet():
+            for record, _ in (pair for outcome in outcomes for pair in outcome.known_at(push)):
+                shape, axes = push.shapes[record.distribution], push.axes[record.distribution]
+                found.append((math.prod(shape) // (self.period.scope.size or 1), tuple(shape[i] for i in axes.grids)))
+        return found or [(1, ())]
 
     def _outcomes(self, question: Question) -> list[Outcome]:
         if not question.at_limit:
