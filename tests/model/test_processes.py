@@ -63,38 +63,6 @@ def test_two_closed_classes_have_no_unique_distribution(backend):
         processes.stationary(backend, backend.asarray([[1, 0, 0], [0.3, 0.4, 0.3], [0, 0, 1]]))
 
 
-def test_gauss_hermite_nodes_match_the_moments(backend):
-    nodes, weights = map(to_host, processes.normal_nodes(backend, 4, "gauss_hermite"))
-    close([weights @ nodes**k for k in range(8)], [1, 0, 1, 0, 3, 0, 15, 0], atol=1e-12)
-    nodes, weights = map(to_host, processes.lognormal_nodes(backend, 9, 0.1, 0.3, "gauss_hermite"))
-    close(weights @ nodes, np.exp(0.1 + 0.3**2 / 2), 1e-12)
-
-
-def test_equiprobable_nodes_are_the_means_of_their_bins(backend):
-    for law, (nodes, weights) in [
-        (stats.norm(), processes.normal_nodes(backend, 5, "equiprobable")),
-        (stats.lognorm(0.3, scale=np.exp(0.1)), processes.lognormal_nodes(backend, 5, 0.1, 0.3, "equiprobable")),
-    ]:
-        cuts = law.ppf(np.linspace(0, 1, 6))
-        close(nodes, [5 * law.expect(lb=cuts[i], ub=cuts[i + 1]) for i in range(5)], atol=1e-9)
-        close(weights, 0.2)
-
-
-@pytest.mark.parametrize("covariance", [[[4, -1], [-1, 1]], [[4, 2], [2, 1]], [[0, 0], [0, 1]]])
-def test_joint_nodes_match_the_mean_and_covariance(backend, covariance):
-    mean = backend.asarray([1, -2])
-    columns, weights = processes.joint_normal_nodes(backend, 3, mean, backend.asarray(covariance), "gauss_hermite")
-    nodes, weights = np.array([to_host(column) for column in columns]), to_host(weights)
-    close(nodes @ weights, mean)
-    close(np.cov(nodes, aweights=weights, ddof=0), covariance, atol=1e-12)
-
-
-@pytest.mark.parametrize("covariance", [[[1, 2], [2, 1]], [[1, 0.5], [0, 1]]])
-def test_joint_nodes_refuse_what_is_no_covariance(backend, covariance):
-    with pytest.raises(dx.ModelError, match="symmetric and positive semidefinite"):
-        processes.joint_normal_nodes(backend, 3, backend.asarray([0, 0]), backend.asarray(covariance), "gauss_hermite")
-
-
 @pytest.mark.parametrize("method", [processes.rouwenhorst, processes.tauchen])
 @pytest.mark.parametrize("rho", [0.0, 0.9])
 def test_chains_are_differentiable(method, rho):

@@ -13,22 +13,31 @@ import numpy as np
 
 from ddsl_xp.backends import Array, Backend, FloatArray, IndexArray, adopt
 from ddsl_xp.errors import ModelError, Where, suggestion
-from ddsl_xp.model import processes
 from ddsl_xp.model.calibration import CONSTANTS, MAX_ELEMENTS, Calculator, checked_probabilities, elements
 from ddsl_xp.model.processes import Chain
+from ddsl_xp.model.quadrature import CONTINUOUS, quadrature
+from ddsl_xp.model.rules import Rule
 from ddsl_xp.model.structure import FiniteSet, Shock
 from ddsl_xp.model.syntax import Line
 
 MAX_PERIODS = 100_000
 MAX_NODES = 150
 """Quadrature nodes for one variable."""
+DEFAULT_NODES = 7
+"""For one variable, or for each component of a mixture."""
+DEFAULT_SOBOL_POINTS, MAX_SOBOL_POINTS = 2**8, 2**16
+"""Sobol points are most even at powers of 2."""
+FINER_BINS, FINER_SOBOL_POINTS = 100, 2**12
+"""The least in a finer quadrature. They give the probability of passing a threshold to about half a percent."""
+FINER_FACTOR = 4
+"""A finer quadrature has at least so many times the nodes of a rule of its own kind."""
 MAX_HELD = 5 * MAX_ELEMENTS
 """Elements in all the arrays of one model."""
 
 
 class Distribution(NamedTuple):
     kind: str
-    """`Normal`, `LogNormal`, `Discrete` or `DiscreteMarkov`."""
+    """One of `CONTINUOUS`, `Discrete` or `DiscreteMarkov`."""
     arguments: tuple[Line, ...]
     nodes: Line | None = None
     rule: str | None = None
@@ -186,18 +195,19 @@ class Numbers:
 
     def is_quadrature(self, shock: Shock) -> bool:
         """Whether the shock's nodes stand in for a continuous distribution."""
-        return self._recipe.distributions[shock].kind in ("Normal", "LogNormal")
+        return self._recipe.distributions[shock].kind in CONTINUOUS
 
     def can_refine(self, shock: Shock, t: int) -> bool:
-        """Whether they do, and are few."""
-        return (
-            self.is_quadrature(shock)
-            and len(shock.variables) <= 2
-            and self.draws(shock, t).probabilities.shape[0] <= MAX_NODES // 3
-        )
+        """Whether they do, and are not yet as many bins or Sobol points as a finer quadrature starts from."""
+        if not self.is_quadrature(shock):
+            return False
+        rule, n = self._recipe.distributions[shock].rule, self.draws(shock, t).probabilities.shape[0]
+        if len(shock.variables) == 1:
+            return rule != "equiprobable" or n < FINER_BINS
+        return rule != "sobol" or n < FINER_SOBOL_POINTS
 
     def draws(self, shock: Shock, t: int, finer: bool = False) -> Draws:
-        """With `finer`, a quadrature has several times its nodes."""
+        """With `finer`, a quadrature has many nodes that suit a threshold: bins, or Sobol points if it is joint."""
         distribution = self._recipe.distributions[shock]
         ages = any("t" in line.tree.names() for line in distribution.arguments)
         key = shock, t if ages else 0, finer
@@ -227,31 +237,12 @@ class Numbers:
                     raise ModelError(f"it draws values that are not in its set {variable.space.key}")
                 return {variable.name: backend.indices(places)}, probabilities
             return {variable.name: values}, probabilities
-        n, rule = 7, distribution.rule or "gauss_hermite"
-        if distribution.nodes is not None:
-            n = now.count(distribution.nodes, "the number of nodes", 1, MAX_NODES**distribution.joint_nodes)
-            each = round(n ** (1 / distribution.joint_nodes))
-            n = each if each**distribution.joint_nodes == n else n
-            if n > MAX_NODES:
-                raise ModelError(f"a variable may have at most {MAX_NODES} nodes, not {n}", distribution.nodes.where)
-        if finer:
-            n = min(n * (6 if len(shock.variables) == 1 else 3), MAX_NODES)
-        (mean, spread), size = map(now.array, arguments), len(shock.variables)
-        if not (backend.all_finite(mean) and backend.all_finite(spread)):
-            raise ModelError("its arguments must be finite")
-        if size > 1:
-            if tuple(mean.shape) != (size,) or tuple(spread.shape) != (size, size) or n**size > MAX_ELEMENTS // 100:
-                raise ModelError(f"it needs {size} means, a {size} × {size} covariance, and at most 100,000 nodes")
-            columns, weights = processes.joint_normal_nodes(backend, n, mean, spread, rule)
-            columns = [backend.xp.exp(x) if distribution.kind == "LogNormal" else x for x in columns]
-            return {each.name: x for each, x in zip(shock.variables, columns, strict=True)}, weights
-        if mean.ndim or spread.ndim or backend.any(spread < 0):
-            raise ModelError("it needs one mean and one standard deviation that is not negative")
-        if distribution.kind == "LogNormal":
-            nodes, weights = processes.lognormal_nodes(backend, n, mean, spread, rule)
-            return {variable.name: nodes}, weights
-        nodes, weights = processes.normal_nodes(backend, n, rule)
-        return {variable.name: mean + spread * nodes}, weights
+        given, names = [now.array(line) for line in arguments], [each.name for each in shock.variables]
+        rule = _rule(distribution, now, len(names), elements(given[0]) if "Mixture" in distribution.kind else 1)
+        nodes, weights = quadrature(
+            backend, distribution.kind, given, _finer(rule, len(names)) if finer else rule, names
+        )
+        return dict(zip(names, nodes, strict=True)), weights
 
     def _markov(
         self, shock: Shock, arguments: tuple[Line, ...], now: Calculator
@@ -284,6 +275,30 @@ class Numbers:
         """Checked probabilities. A fault in a bare name is placed where that name gets its value."""
         entry = self._recipe.entries.get(line.tree.value) if line.tree.kind == "name" else None
         return self._hold(checked_probabilities(self.backend, probabilities, (entry or line).where), line.where)
+
+
+def _rule(distribution: Distribution, now: Calculator, variables: int, components: int) -> Rule:
+    name, nodes, sharing = distribution.rule or "gauss", distribution.nodes, distribution.joint_nodes
+    if name == "sobol":
+        if variables == 1:
+            raise ModelError("`rule=sobol` is for a joint shock; for one variable, `rule=equiprobable` is as even")
+        n = now.count(nodes, "the number of Sobol points", 1, MAX_SOBOL_POINTS) if nodes else DEFAULT_SOBOL_POINTS
+        return Rule(name, n)
+    if nodes is None:
+        return Rule(name, DEFAULT_NODES * components)
+    n = now.count(nodes, "the number of nodes", 1, MAX_NODES**sharing)
+    each = round(n ** (1 / sharing))
+    n = each if each**sharing == n else n
+    if n > MAX_NODES:
+        raise ModelError(f"a variable may have at most {MAX_NODES} nodes, not {n}", nodes.where)
+    return Rule(name, n)
+
+
+def _finer(rule: Rule, variables: int) -> Rule:
+    more = 0 if rule.is_gauss else FINER_FACTOR * rule.n
+    if variables == 1:
+        return Rule("equiprobable", max(FINER_BINS, more), tails=True)
+    return Rule("sobol", min(max(FINER_SOBOL_POINTS, more), MAX_SOBOL_POINTS))
 
 
 def _nearest(members: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -1,18 +1,15 @@
-"""Markov chains and quadrature rules, differentiable in their continuous arguments."""
+"""Markov chains, differentiable in their continuous arguments."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
 from functools import reduce
-from statistics import NormalDist
 
 import numpy as np
 
 from ddsl_xp.backends import Backend, FloatArray
 from ddsl_xp.errors import ModelError
-
-RULES = ("gauss_hermite", "equiprobable")
 
 
 @dataclass(frozen=True)
@@ -60,12 +57,17 @@ def tauchen(
     points = width * _even(backend, n)
     values = _spread(backend, rho, sigma) * points + intercept / (1 - rho)
     edges = ((points[1:] + points[:-1]) / 2 - rho * points[:, None]) / xp.sqrt(1 - rho * rho)
+    return Chain(values, normal_masses(backend, edges))
+
+
+def normal_masses(backend: Backend, cuts: FloatArray) -> FloatArray:
+    """A standard normal's probabilities below, between and above the points that rise along the last axis."""
     # The distribution function is a step less a signed tail. Differencing them apart keeps tiny probabilities accurate.
-    above, zero = backend.as_real(edges > 0), backend.full((n, 1), 0.0)
+    xp, above, zero = backend.xp, backend.as_real(cuts > 0), backend.full((*cuts.shape[:-1], 1), 0.0)
     sign = 2 * above - 1
-    step = xp.concat([zero, above, zero + 1], axis=1)
-    tail = xp.concat([zero, sign * _normal_tail(backend, sign * edges), zero], axis=1)
-    return Chain(values, xp.maximum((step[:, 1:] - step[:, :-1]) - (tail[:, 1:] - tail[:, :-1]), 0.0))
+    step = xp.concat([zero, above, zero + 1], axis=-1)
+    tail = xp.concat([zero, sign * _normal_tail(backend, sign * cuts), zero], axis=-1)
+    return xp.maximum((step[..., 1:] - step[..., :-1]) - (tail[..., 1:] - tail[..., :-1]), 0.0)
 
 
 def _normal_tail(backend: Backend, x: FloatArray) -> FloatArray:
@@ -105,46 +107,3 @@ def stationary(backend: Backend, matrix: FloatArray) -> FloatArray:
                 power = power @ power
             return xp.mean(power / xp.sum(power, axis=1, keepdims=True), axis=0)
     raise ModelError("the chain has no unique stationary distribution")
-
-
-def _cuts(n: int) -> np.ndarray:
-    return np.array([-40, *(NormalDist().inv_cdf(k / n) for k in range(1, n)), 40])
-
-
-def normal_nodes(backend: Backend, n: int, rule: str) -> tuple[FloatArray, FloatArray]:
-    """Standard normal nodes and weights. Equiprobable nodes are the means of their bins."""
-    if rule == "equiprobable":
-        nodes, weights = -n * np.diff(np.exp(-(_cuts(n) ** 2) / 2)) / math.sqrt(2 * math.pi), np.ones(n)
-    else:
-        nodes, weights = np.polynomial.hermite_e.hermegauss(n)
-    return backend.asarray(nodes), backend.asarray(weights / weights.sum())
-
-
-def lognormal_nodes(
-    backend: Backend, n: int, mean: FloatArray, sd: FloatArray, rule: str
-) -> tuple[FloatArray, FloatArray]:
-    """`mean` and `sd` are those of the log. Equiprobable nodes are the means of the level in their bins."""
-    nodes, weights = normal_nodes(backend, n, rule)
-    if rule != "equiprobable":
-        return backend.xp.exp(mean + sd * nodes), weights
-    below = _normal_cdf(backend, backend.asarray(_cuts(n)) - sd)
-    return n * backend.xp.exp(backend.asarray(mean + sd * sd / 2)) * (below[1:] - below[:-1]), weights
-
-
-def joint_normal_nodes(
-    backend: Backend, n: int, mean: FloatArray, covariance: FloatArray, rule: str
-) -> tuple[list[FloatArray], FloatArray]:
-    """Each variable's nodes, and their weights, on a tensor rule. The covariance may be singular."""
-    size, host = mean.shape[0], backend.to_host(covariance)
-    slack = 100 * backend.eps * np.abs(host).max()
-    if np.abs(host - host.T).max() > slack or np.linalg.eigvalsh(host).min() < -slack:
-        raise ModelError("the covariance matrix must be symmetric and positive semidefinite")
-    nodes, weights = normal_nodes(backend, n, rule)
-    place = [backend.indices(each.reshape(-1)) for each in np.indices((n,) * size)]
-    draws = mean[:, None] + backend.full((size, n**size), 0.0)
-    for i in range(size):
-        if backend.to_host(covariance[i, i]) > slack:
-            column = covariance[:, i : i + 1] / backend.xp.sqrt(covariance[i, i])
-            draws = draws + column * backend.gather(nodes, place[i])
-            covariance = covariance - column * column[:, 0]
-    return [draws[i, :] for i in range(size)], reduce(backend.multiply, (backend.gather(weights, i) for i in place))

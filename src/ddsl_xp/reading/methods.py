@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from ddsl_xp.errors import ModelError, suggestion
 from ddsl_xp.model.numbers import Recipe
+from ddsl_xp.model.quadrature import CONTINUOUS
 from ddsl_xp.model.structure import Interval, Shock, Stage, Variable
 from ddsl_xp.model.syntax import Line
 from ddsl_xp.reading.documents import Node
@@ -82,7 +83,7 @@ def _quadrature(stage: Stage, target: str, method: str, settings: dict[str, Node
     nodes = expression(settings["n_nodes"], "`n_nodes`") if "n_nodes" in settings else None
     for shock in shocks:
         given = recipe.distributions[shock]
-        if "Normal" in given.kind:
+        if given.kind in CONTINUOUS:
             if given.nodes is None:
                 joint = sum(len(each.variables) for each in shocks) if target.startswith("E_") else 1
                 given = given._replace(nodes=nodes, joint_nodes=joint)

@@ -17,6 +17,7 @@ import sympy as sp
 
 from ddsl_xp.errors import ModelError, Where, suggestion
 from ddsl_xp.model.numbers import Distribution, Recipe
+from ddsl_xp.model.quadrature import CONTINUOUS
 from ddsl_xp.model.structure import FiniteSet, Interval, Shock, Variable
 from ddsl_xp.model.symbols import Element, Expect, IsZero, Parameter, Weight, variable
 from ddsl_xp.model.syntax import Line, Tree
@@ -54,7 +55,7 @@ class Exogenous:
                 space, is_index = spaces.space(declaration, context), kind in ("DiscreteMarkov", "Categorical")
                 if declaration.distribution and is_index and (space == INDEX or not declaration.space):
                     space = index_set(recipe, declaration.distribution.arguments[0], f"{stage}.{name}")
-                elif space == INDEX or kind in ("Normal", "LogNormal"):
+                elif space == INDEX or kind in CONTINUOUS:
                     space = Interval()
                 elif is_index and not isinstance(space, FiniteSet):
                     cause = f"`{name}` is drawn as an index, so its space must be {{0, ..., n - 1}}"
@@ -174,6 +175,18 @@ def _dependent(
     """`given` is the last state of a Markov chain. `context` knows the variables that the arguments may use."""
     name, where, (first, *others) = f"{drawn.name}_node", drawn.where, distribution.arguments
     symbol = variable(name, "~")
+    if distribution.kind == "Uniform":
+        low, high = context.translate(first), context.translate(others[0])
+        standard = distribution._replace(arguments=(number(0.0, where), number(1.0, where)))
+        return Dependent(Variable(name, symbol, Interval(), where), standard, low + (high - low) * symbol, None)
+    if distribution.kind == "Beta":
+        raise ModelError("the shapes of a Beta may use parameters and `t`, but no variable", where)
+    if "Mixture" in distribution.kind:
+        raise ModelError(
+            "a mixture cannot depend on a variable; draw its component as a shock `j` from `Categorical(probs)`, and "
+            f"`{drawn.name}` from `{distribution.kind.removesuffix('Mixture')}(means[j], sds[j])`",
+            where,
+        )
     if "Normal" in distribution.kind:
         level = context.translate(first) + context.translate(others[0]) * symbol
         standard = distribution._replace(kind="Normal", arguments=(number(0.0, where), number(1.0, where)))

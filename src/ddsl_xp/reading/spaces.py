@@ -11,7 +11,8 @@ import sympy as sp
 
 from ddsl_xp.errors import ModelError, Where, suggestion
 from ddsl_xp.model.numbers import Distribution, Domain, Recipe
-from ddsl_xp.model.processes import RULES
+from ddsl_xp.model.quadrature import CONTINUOUS
+from ddsl_xp.model.rules import RULES
 from ddsl_xp.model.structure import FiniteSet, Interval
 from ddsl_xp.model.syntax import Line, Tree
 from ddsl_xp.reading.documents import Node
@@ -31,6 +32,10 @@ _STANDARD = {
 _ARGUMENTS = {
     "Normal": (2,),
     "LogNormal": (2,),
+    "Uniform": (2,),
+    "Beta": (2,),
+    "NormalMixture": (3,),
+    "LogNormalMixture": (3,),
     "Discrete": (2,),
     "DiscreteMarkov": (1, 2),
     "Bernoulli": (1,),
@@ -69,6 +74,8 @@ class Spaces:
         if isinstance(node.value, dict):
             parts = dict(node.value)
             kind = parts.pop("@dist", Node("", node.where)).word("`@dist`")
+            if kind in CONTINUOUS and kind not in ("Normal", "LogNormal"):
+                raise ModelError(f'write this distribution as a call: "@dist {kind}(...)"', node.where)
             return Declaration(
                 None, _distribution(kind, _by_key(parts, "," in name, node.where), node.where), node.where
             )
@@ -193,8 +200,8 @@ def _called(line: Line) -> Distribution:
     named: Mapping[str, Tree] = {x.children[0].value: x.children[1] for x in tree.children if x.kind == "equation"}
     found = _distribution(tree.value, tuple(Line(x, where) for x in tree.children if x.kind != "equation"), where)
     for key in named:
-        if key not in ("n", "rule") or "Normal" not in found.kind:
-            raise ModelError(f"{found.kind} has no option `{key}`; Normal and LogNormal take `n` and `rule`", where)
+        if key not in ("n", "rule") or found.kind not in CONTINUOUS:
+            raise ModelError(f"{found.kind} has no option `{key}`; continuous ones take `n` and `rule`", where)
     rule = str(named["rule"].value) if "rule" in named else None
     if rule is not None and rule not in RULES:
         raise ModelError(f"unknown rule `{rule}`{suggestion(rule, RULES)}", where)
