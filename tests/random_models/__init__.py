@@ -1,1 +1,1 @@
-"""Small random models, held against brute force. `python -m random_models FIRST LAST` runs many, from `tests/`."""
+"""Small random models, held against closed forms and brute force. From `tests/`, see `python -m random_models -h`."""

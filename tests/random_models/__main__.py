@@ -1,11 +1,13 @@
-"""Tries the seeds from FIRST up to LAST, and prints each outcome and the counts."""
+"""Tries random models, and prints each outcome, the counts, the share of false alarms and the CPU time."""
 
+import argparse
 import signal
 import sys
 import time
 from collections import Counter
 
-from random_models.trial import trial
+from random_models.documents import as_yaml
+from random_models.trial import ALL_FAMILIES_FROM, draw, forms, trial
 
 SECONDS = 300
 
@@ -14,22 +16,56 @@ def out_of_time(*_):
     raise TimeoutError(f"no answer in {SECONDS} s")
 
 
-signal.signal(signal.SIGALRM, out_of_time)
-counts = Counter()
-for seed in range(int(sys.argv[1]), int(sys.argv[2])):
-    start = time.perf_counter()
-    signal.alarm(SECONDS)
-    try:
-        problem, outcomes = trial(seed)
-    except Exception as error:
-        counts["TRACEBACK"] += 1
-        print(seed, "TRACEBACK", repr(error)[:300], flush=True)
-        continue
-    for each in outcomes:
-        counts[each.verdict] += 1
-        facts = (
-            f"{', '.join(problem.features)}; {each.form}; error {each.error:.1e}; {time.perf_counter() - start:.1f} s"
-        )
-        print(f"{seed} {each.verdict}: {facts} {' '.join(each.message.split())}", flush=True)
-print(dict(counts))
-sys.exit(bool(counts["TRACEBACK"] + counts["SILENT MISS"]))
+def run(seeds):
+    """Whether no seed gave a silent miss or a traceback."""
+    signal.signal(signal.SIGALRM, out_of_time)
+    counts, failed, alarmed, began = Counter(), [], [], time.process_time()
+    for seed in seeds:
+        start = time.process_time()
+        signal.alarm(SECONDS)
+        try:
+            case, outcomes = trial(seed)
+        except Exception as error:
+            counts["TRACEBACK"] += 1
+            failed.append(seed)
+            print(seed, "TRACEBACK", repr(error)[:300], flush=True)
+            continue
+        finally:
+            signal.alarm(0)
+        for each in outcomes:
+            counts[each.verdict] += 1
+            failed += [seed] * (each.verdict == "SILENT MISS")
+            alarmed += [seed] * each.is_false_alarm
+            facts = f"{', '.join(case.features)}; {each.form}; error {each.error:.1e}"
+            message = " ".join(each.message.split())
+            print(f"{seed} {each.verdict}: {facts}; {time.process_time() - start:.1f} s {message}", flush=True)
+    seconds = time.process_time() - began
+    print(dict(counts))
+    print("Silent misses and tracebacks, at seeds:", *sorted(set(failed)))
+    print(f"False alarms and refusals: {len(alarmed) / counts.total():.1%} of solves, at seeds:", *sorted(set(alarmed)))
+    print(f"CPU time: {seconds:.0f} s, or {seconds / len(seeds):.1f} s a seed")
+    return not failed
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        "python -m random_models", description=__doc__, epilog=f"Seeds from {ALL_FAMILIES_FROM} up draw all families."
+    )
+    parser.add_argument("range", nargs="*", type=int, metavar="FIRST LAST", help="try these seeds, without the last")
+    parser.add_argument("--seeds", nargs="+", type=int, default=[], metavar="SEED", help="try these seeds")
+    parser.add_argument("--show", type=int, metavar="SEED", help="print this seed's model file, and solve nothing")
+    parser.add_argument("--other", action="store_true", help="with --show, print the form in other units")
+    given = parser.parse_args()
+    if given.show is not None:
+        _, document = forms(draw(given.show), given.show)[given.other]
+        print(as_yaml(document), end="")
+        return
+    if len(given.range) not in (0, 2):
+        parser.error("give both FIRST and LAST, or list seeds after --seeds")
+    seeds = [*(range(*given.range) if given.range else ()), *given.seeds]
+    if not seeds:
+        parser.error("there is no seed to try")
+    sys.exit(not run(seeds))
+
+
+main()

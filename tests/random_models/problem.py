@@ -2,8 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
+
+from random_models.case import Case, policy, value
 
 
 @dataclass
@@ -118,3 +121,46 @@ def brute_force(problem):
         if problem.horizon is None and np.abs(arrival[:, watched] - before[:, watched]).max() < 1e-6:
             break
     return BruteForce(before, decision, future)
+
+
+def error_of(problem, truth, solution, units):
+    """The largest error in the value, or loss from the policy, in money."""
+    k, errors = problem.grid[np.searchsorted(problem.grid, problem.compared)], []
+    for e in (0, 1):
+        best = np.interp(k, problem.grid, truth.decision[e])
+        slopes = (np.interp(k + 0.05, problem.grid, truth.decision[e]) - best) / 0.05
+        worth = np.maximum(np.abs(slopes), 0.3 * np.median(np.abs(slopes))) * (1 + 0.1 * k)
+        states = {**problem.states(k, e, units), "e": e}
+        if problem.value_unit(units):
+            claimed = value(solution, states) / problem.value_unit(units)
+            errors.append(np.abs(claimed - best) / worth)
+        if problem.returns:
+            a = (states["m"] - policy(solution, "c", states)) / units
+            future = (
+                sum(
+                    problem.between(truth.next_arrival[e], x)
+                    for x in problem.returns(a, policy(solution, "share", states))
+                )
+                / 2
+            )
+        else:
+            a = policy(solution, "a", states) / units
+            a = np.where(np.abs(a - 1.5) < 1e-9, 1.5, np.maximum(a, problem.grid[0]))
+            # Where consuming nothing is bearable, a bonus makes further jumps in each earlier period.
+            breeds = (
+                "bonus" in problem.features
+                and problem.flow(0.0, e, problem.states(0.0, e, 1)["m"], np.float64(0)) > -np.inf
+            )
+            future = (problem.best_side if breeds else problem.between)(truth.future[e], a)
+        side = policy(solution, problem.side, states) / (units if problem.side_is_money else 1) if problem.side else 0.0
+        attained = problem.total(problem.flow(k, e, a, side), future)
+        errors.append((best - problem.taste * np.log(2) - attained) / worth)
+    return float(np.max(np.nan_to_num(errors, nan=np.inf, posinf=np.inf)))
+
+
+def as_case(problem):
+    def oracle(fineness):
+        fine = problem if fineness == 1 else problem.refined()
+        return partial(error_of, fine, brute_force(fine))
+
+    return Case(problem.features, problem.document, oracle)
