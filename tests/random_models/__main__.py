@@ -9,20 +9,21 @@ from collections import Counter
 from random_models.documents import as_yaml
 from random_models.trial import ALL_FAMILIES_FROM, draw, forms, trial
 
-SECONDS = 300
+SECONDS = 60
+"""Of CPU time for one seed. That leaves room for Numba to compile, and a solve that stalls is stopped."""
 
 
 def out_of_time(*_):
-    raise TimeoutError(f"no answer in {SECONDS} s")
+    raise TimeoutError("no answer in the CPU time allowed")
 
 
-def run(seeds):
+def run(seeds, limit):
     """Whether no seed gave a silent miss or a traceback."""
-    signal.signal(signal.SIGALRM, out_of_time)
+    signal.signal(signal.SIGPROF, out_of_time)
     counts, failed, alarmed, began = Counter(), [], [], time.process_time()
     for seed in seeds:
         start = time.process_time()
-        signal.alarm(SECONDS)
+        signal.setitimer(signal.ITIMER_PROF, limit)
         try:
             case, outcomes = trial(seed)
         except Exception as error:
@@ -31,7 +32,7 @@ def run(seeds):
             print(seed, "TRACEBACK", repr(error)[:300], flush=True)
             continue
         finally:
-            signal.alarm(0)
+            signal.setitimer(signal.ITIMER_PROF, 0)
         for each in outcomes:
             counts[each.verdict] += 1
             failed += [seed] * (each.verdict == "SILENT MISS")
@@ -53,6 +54,7 @@ def main():
     )
     parser.add_argument("range", nargs="*", type=int, metavar="FIRST LAST", help="try these seeds, without the last")
     parser.add_argument("--seeds", nargs="+", type=int, default=[], metavar="SEED", help="try these seeds")
+    parser.add_argument("--seconds", type=float, default=SECONDS, help="the most CPU time for a seed")
     parser.add_argument("--show", type=int, metavar="SEED", help="print this seed's model file, and solve nothing")
     parser.add_argument("--other", action="store_true", help="with --show, print the form in other units")
     given = parser.parse_args()
@@ -65,7 +67,7 @@ def main():
     seeds = [*(range(*given.range) if given.range else ()), *given.seeds]
     if not seeds:
         parser.error("there is no seed to try")
-    sys.exit(not run(seeds))
+    sys.exit(not run(seeds, given.seconds))
 
 
 main()
