@@ -1,7 +1,6 @@
 """Life cycles with a rule that holds at one age only."""
 
 import numpy as np
-from scipy.stats import norm
 
 from random_models.case import Case, between, one_of, policy, value
 from random_models.documents import cut, shuffled
@@ -42,23 +41,25 @@ def one_age(random):
         }
         return shuffled(model, order)
 
-    def under_rule(cash, k, fineness):
-        """Cash at the rule's age, with a column for each equally likely case."""
+    def mean_under_rule(decision, cash, k, fineness):
         if rule == "bill":
-            bills = np.exp(mean + sd * norm.ppf((np.arange(1000 * fineness) + 0.5) / (1000 * fineness)))
-            return np.maximum(cash - bills, least)
+            # Even steps in the normal variable reach the rare large bills, which matter most to the rich.
+            z = np.linspace(-6, 6, 1500 * fineness)
+            values = decision(np.maximum(cash[:, None] - np.exp(mean + sd * z), least))
+            return np.average(values, axis=1, weights=np.exp(-(z**2) / 2))
         if rule == "asset test":
-            return cash + size * (k <= limit + ROUNDING)
-        return cash - size * np.maximum(k - limit, 0) if rule == "tax kink" else cash + 4 * size
+            return decision(cash + size * (k <= limit + ROUNDING))
+        return decision(cash - size * np.maximum(k - limit, 0) if rule == "tax kink" else cash + 4 * size)
 
     def oracle(fineness):
         saver = Saver(rho, 24, fineness, [limit, limit + ROUNDING, limit + 2 * ROUNDING])
-        k = saver.savings[:, None]
+        k = saver.savings
         futures = {horizon - 1: 0 * saver.savings}
         for t in range(horizon - 1, 0, -1):
             decision = saver.decision(futures[t])
-            cash = [under_rule(R * k + y, k, fineness) if t == age else R * k + y for y in set(incomes)]
-            futures[t - 1] = beta * np.mean([decision(m).mean(axis=1) for m in cash], axis=0)
+            cash = [R * k + y for y in set(incomes)]
+            values = [mean_under_rule(decision, m, k, fineness) if t == age else decision(m) for m in cash]
+            futures[t - 1] = beta * np.mean(values, axis=0)
 
         def judge(solution, S):
             m, errors = np.linspace(0.6, 12, 115), []
