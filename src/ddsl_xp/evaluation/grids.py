@@ -101,6 +101,7 @@ class Axis:
 
     def _within(self, scope: Scope, low: FloatArray, high: FloatArray) -> FloatArray:
         backend, xp, variable = scope.backend, scope.backend.xp, self.variable
+        density = scope.members[0].density(variable.grid or variable.name)
         if variable.grid is None:
             if not (backend.all_finite(low) and backend.all_finite(high)):
                 raise ModelError(
@@ -108,7 +109,7 @@ class Axis:
                     "under `grids` in model.yaml",
                     variable.where,
                 )
-            return low + (high - low) * backend.asarray(np.linspace(0, 1, UNSTATED_POINTS))
+            return low + (high - low) * backend.asarray(np.linspace(0, 1, (UNSTATED_POINTS - 1) * density + 1))
         nodes = scope.grid(variable.grid)
         first, last = nodes[:, :1], nodes[:, -1:]
         if backend.any((last <= low) | (first >= high)):
@@ -120,15 +121,16 @@ class Axis:
         parts = [start, nodes[:, 1:-1], end]
         if self._covers and backend.all_finite(low):
             far = not backend.any(first - low <= nodes[:, 1:2] - nodes[:, :1])
-            parts[:1] = [low + (start - low) * backend.asarray(_gap_shares(scope, low, nodes)), start] if far else [low]
+            gap = [low + (start - low) * backend.asarray(_gap_shares(scope, low, nodes, density)), start] if far else []
+            parts[:1] = gap or [low]
         rows = max(part.shape[0] for part in parts)
         return xp.concat([backend.expand(part, (rows, part.shape[1])) for part in parts], axis=1)
 
 
-def _gap_shares(scope: Scope, low: FloatArray, nodes: FloatArray) -> np.ndarray:
+def _gap_shares(scope: Scope, low: FloatArray, nodes: FloatArray, density: int) -> np.ndarray:
     """Where nodes go between the end of a space and a grid that starts above it. Households may well go there."""
     gap, span = nodes[:, :1] - low, nodes[:, -1:] - nodes[:, :1]
-    count = GAP_POINTS if scope.backend.any(gap > span / 100) else 1
+    count = (GAP_POINTS if scope.backend.any(gap > span / 100) else 1) * density
     return (np.arange(count) / count) ** 1.5
 
 

@@ -6,6 +6,7 @@ import json
 import math
 import posixpath
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from ddsl_xp.errors import ModelError, suggestion
 from ddsl_xp.model import display
 from ddsl_xp.model.labels import in_model_order, labelled
 from ddsl_xp.model.numbers import Numbers, Recipe
+from ddsl_xp.model.refinement import Refinement
 from ddsl_xp.model.structure import Structure
 from ddsl_xp.model.syntax import normal
 from ddsl_xp.model.validation import SOLVER_SETTINGS, validate
@@ -143,14 +145,26 @@ class Model:
             raise ModelError("the model has several `periods`; change the lengths that they name", self.structure.where)
         if horizon != "infinite" and (isinstance(horizon, bool | str) or horizon != int(horizon) or horizon < 1):
             raise ModelError(f'a horizon is a whole number of periods or "infinite", not {horizon!r}')
-        (length,), (path, library, files, reopen) = self.recipe.lengths, self.origin
+        (length,) = self.recipe.lengths
         if horizon != "infinite" and length is not None and length.tree.kind == "name":
             return self.with_parameters(**{length.tree.value: horizon})
-        # A file that has this model as its base is saved with it, as any other is.
+        origin = self._derived("horizon", str(horizon))
+        return origin.reopen(*origin[:3], self.overrides)
+
+    def refined(self, refinement: Refinement) -> Model:
+        """The model with this under `refine`. It shares the structure, so nothing is analysed again."""
+        if refinement.written() == self.recipe.refinement.written():
+            return self
+        recipe, origin = replace(self.recipe, refinement=refinement), self._derived("refine", refinement.written())
+        return Model(self.structure, recipe, origin, self.overrides, is_copy=not self._is_live)
+
+    def _derived(self, key: str, value: Any) -> Origin:
+        """The origin of a file that has this model as its base and changes one key. It is saved as any other is."""
+        path, library, files, reopen = self.origin
         folder, base = posixpath.split(path)
-        keys = {"base": base, "name": self.name, "description": self.description, "horizon": str(horizon)}
-        top = f"{folder}/<horizon {len(files)}>"
-        return reopen(top, library, (*files, (top, json.dumps(keys, ensure_ascii=False).encode())), self.overrides)
+        keys = {"base": base, "name": self.name, "description": self.description, key: value}
+        top = f"{folder}/<{key} {len(files)}>"
+        return Origin(top, library, (*files, (top, json.dumps(keys, ensure_ascii=False).encode())), reopen)
 
     def snapshot(self) -> Model:
         """The model as it is now. A tensor that is being learnt changes in place, so this has a copy of each."""

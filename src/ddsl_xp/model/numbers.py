@@ -16,6 +16,7 @@ from ddsl_xp.errors import ModelError, Where, suggestion
 from ddsl_xp.model.calibration import CONSTANTS, MAX_ELEMENTS, Calculator, checked_probabilities, elements
 from ddsl_xp.model.processes import Chain
 from ddsl_xp.model.quadrature import CONTINUOUS, quadrature
+from ddsl_xp.model.refinement import Refinement, lengthened, subdivided
 from ddsl_xp.model.rules import Rule
 from ddsl_xp.model.structure import FiniteSet, Shock
 from ddsl_xp.model.syntax import Line
@@ -23,6 +24,8 @@ from ddsl_xp.model.syntax import Line
 MAX_PERIODS = 100_000
 MAX_NODES = 150
 """Quadrature nodes for one variable."""
+MAX_BINS = 5000
+"""The equiprobable nodes that `refine` may give one variable. At a threshold the error falls only as 1/n."""
 DEFAULT_NODES = 7
 """For one variable, or for each component of a mixture."""
 DEFAULT_SOBOL_POINTS, MAX_SOBOL_POINTS = 2**8, 2**16
@@ -73,6 +76,13 @@ class Recipe:
     newborns: dict[str, tuple[Line, Line]] = field(default_factory=dict)
     scales: dict[str, Where] = field(default_factory=dict)
     """Where each stage's taste shocks are given."""
+    refinement: Refinement = field(default_factory=Refinement)
+    shock_names: dict[Shock, str] = field(default_factory=dict)
+    """Those by which the refinement knows them."""
+
+    def is_quadrature(self, shock: Shock) -> bool:
+        """Whether the shock's nodes stand in for a continuous distribution."""
+        return self.distributions[shock].kind in CONTINUOUS
 
     @cached_property
     def order(self) -> tuple[str, ...]:
@@ -166,7 +176,7 @@ class Numbers:
         return members
 
     def _grid(self, key: str, lines: tuple[Line, ...]) -> FloatArray:
-        where, what = lines[0].where, f"the grid of `{key}`"
+        where, what, stretch = lines[0].where, f"the grid of `{key}`", self._recipe.refinement.stretch(key)
         if len(lines) == 1:
             grid = self.calculator.array(lines[0])
             points = self.backend.to_host(grid)
@@ -179,11 +189,20 @@ class Numbers:
             if not 0 < power <= 20:
                 raise ModelError(f"the power of {what} must be above 0 and at most 20, not {power:g}", lines[3].where)
             n = self.calculator.count(lines[2], f"the size of {what}", 2, MAX_ELEMENTS)
+            n = _refined_size(n, stretch.density, what, where)
             shares, (start, end) = np.linspace(0, 1, n) ** power, map(self.calculator.array, lines[:2])
             points, grid = low + (high - low) * shares, start + (end - start) * self.backend.asarray(shares)
         if points.ndim != 1 or points.size < 2 or not (np.diff(points) > 0).all() or not np.isfinite(points).all():
             raise ModelError(f"{what} must have at least 2 finite points, each above the one before", where)
-        return grid
+        if len(lines) == 1:
+            _refined_size(points.size, stretch.density, what, where)
+            grid = subdivided(self.backend, grid, stretch.density)
+            points = self.backend.to_host(grid)
+        return lengthened(self.backend, grid, points, stretch)
+
+    def density(self, key: str) -> int:
+        """How many cells `refine` makes of each in a grid, or in that which a bounded variable gets unasked."""
+        return self._recipe.refinement.stretch(key).density
 
     def grid_setting(self, key: str, end: str) -> str:
         """What a user changes to move a grid's `min` or `max`, for a message."""
@@ -195,13 +214,24 @@ class Numbers:
 
     def is_quadrature(self, shock: Shock) -> bool:
         """Whether the shock's nodes stand in for a continuous distribution."""
-        return self._recipe.distributions[shock].kind in CONTINUOUS
+        return self._recipe.is_quadrature(shock)
+
+    def rule(self, shock: Shock, t: int = 0) -> Rule:
+        """That of such a shock: the one under `refine`, or else the one that its distribution states."""
+        if refined := self._recipe.refinement.shocks.get(self._recipe.shock_names[shock]):
+            return refined
+        distribution, now = self._recipe.distributions[shock], self._in_period(t)
+        components = elements(now.array(distribution.arguments[0])) if "Mixture" in distribution.kind else 1
+        return _rule(distribution, now, len(shock.variables), components)
+
+    def _in_period(self, t: int) -> Calculator:
+        return Calculator(self.backend, lambda name: self.backend.asarray(t) if name == "t" else self._lookup(name))
 
     def can_refine(self, shock: Shock, t: int) -> bool:
         """Whether they do, and are not yet as many bins or Sobol points as a finer quadrature starts from."""
         if not self.is_quadrature(shock):
             return False
-        rule, n = self._recipe.distributions[shock].rule, self.draws(shock, t).probabilities.shape[0]
+        rule, n, _ = self.rule(shock, t)
         if len(shock.variables) == 1:
             return rule != "equiprobable" or n < FINER_BINS
         return rule != "sobol" or n < FINER_SOBOL_POINTS
@@ -212,10 +242,9 @@ class Numbers:
         ages = any("t" in line.tree.names() for line in distribution.arguments)
         key = shock, t if ages else 0, finer
         if key not in self._draws:
-            now = Calculator(self.backend, lambda name: self.backend.asarray(t) if name == "t" else self._lookup(name))
             try:
                 with self.backend.gradients(True):
-                    self._draws[key] = Draws(*self._nodes(shock, distribution, now, finer), ages)
+                    self._draws[key] = Draws(*self._nodes(shock, distribution, t, finer), ages)
             except ModelError as error:
                 period = f" in period {t}" * ages
                 where = Where(error.file, error.line) if error.file and error.line else shock.where
@@ -223,9 +252,9 @@ class Numbers:
         return self._draws[key]
 
     def _nodes(
-        self, shock: Shock, distribution: Distribution, now: Calculator, finer: bool
+        self, shock: Shock, distribution: Distribution, t: int, finer: bool
     ) -> tuple[dict[str, Array], FloatArray]:
-        backend, variable, arguments = self.backend, shock.variables[0], distribution.arguments
+        backend, variable, arguments, now = self.backend, shock.variables[0], distribution.arguments, self._in_period(t)
         if distribution.kind == "DiscreteMarkov":
             return self._markov(shock, arguments, now)
         if distribution.kind == "Discrete":
@@ -238,7 +267,7 @@ class Numbers:
                 return {variable.name: backend.indices(places)}, probabilities
             return {variable.name: values}, probabilities
         given, names = [now.array(line) for line in arguments], [each.name for each in shock.variables]
-        rule = _rule(distribution, now, len(names), elements(given[0]) if "Mixture" in distribution.kind else 1)
+        rule = self.rule(shock, t)
         nodes, weights = quadrature(
             backend, distribution.kind, given, _finer(rule, len(names)) if finer else rule, names
         )
@@ -299,6 +328,12 @@ def _finer(rule: Rule, variables: int) -> Rule:
     if variables == 1:
         return Rule("equiprobable", max(FINER_BINS, more), tails=True)
     return Rule("sobol", min(max(FINER_SOBOL_POINTS, more), MAX_SOBOL_POINTS))
+
+
+def _refined_size(n: int, density: int, what: str, where: Where) -> int:
+    if (size := (n - 1) * density + 1) > MAX_ELEMENTS:
+        raise ModelError(f"`refine` would give {what} more than {MAX_ELEMENTS:,} points", where)
+    return size
 
 
 def _nearest(members: np.ndarray, x: np.ndarray) -> np.ndarray:

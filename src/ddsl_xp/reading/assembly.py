@@ -20,6 +20,7 @@ from ddsl_xp.reading.equations import Context, read_functions
 from ddsl_xp.reading.grammar import expression
 from ddsl_xp.reading.methods import apply_methods
 from ddsl_xp.reading.quantities import quantities_among
+from ddsl_xp.reading.refinement import read_refinement
 from ddsl_xp.reading.sources import TEXT, Sources, stage_keys, ungrouped
 from ddsl_xp.reading.spaces import number
 from ddsl_xp.reading.stages import StageReader
@@ -67,6 +68,9 @@ def assemble(sources: Sources) -> tuple[Structure, Recipe]:
     connections = Connections(stages, phases)
     connections.settle_indices()
     connections.settle_grids({k: opened(x) for k, x in sources.merged["grids"].items()}, grids, recipe)
+    for key, stage in stages.items():
+        recipe.shock_names |= {x: f"{key}.{x.key}" for x in (*stage.arrival_shocks, *stage.decision_shocks)}
+    recipe.refinement = read_refinement(sources.get("refine"), stages, recipe)
     ends = [stages[link.stage] for link in phases[-1].last_links.values() if link.next_period]
     terminal = _by_entry(sources.get("terminal"), "`terminal`", ends, context, sp.S.Zero)
     name = sources.get("name").word("`name`") or _default_name(sources.where.file)

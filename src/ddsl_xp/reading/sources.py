@@ -16,7 +16,7 @@ SHARED_METHODS = "methodization.yml"
 _MERGED = ("calibration", "settings", "functions", "grids")
 _REPLACED = (
     *("name", "description", "stages", "connectors", "inter_connectors", "horizon", "terminal", "periods"),
-    *("taste_shocks", "methods", "population"),
+    *("taste_shocks", "methods", "population", "refine"),
 )
 _DISPLACES = {"horizon": "periods", "connectors": "wiring"}
 """A key, and the other key of a base that it replaces too."""
