@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator
 
 import sympy as sp
 
+from ddsl_xp.calculus.exponentials import without_overflow
 from ddsl_xp.calculus.powers import IfZero, Isoelastic, is_constant
 from ddsl_xp.model.symbols import Element, Expect, IsZero, Parameter, Step
 
@@ -200,4 +201,6 @@ def hoist(expressions: list[sp.Expr], late: Collection[sp.Symbol]) -> tuple[list
             return expression.func(visit(expression.func(*early)), *moving)
         return expression.func(*map(visit, expression.args))
 
-    return [visit(each) for each in expressions], {symbol: part for part, symbol in parts.items()}
+    # An exponential that is taken out of its sum could no longer be kept from overflowing.
+    hoisted = [visit(without_overflow(each)) for each in expressions]
+    return hoisted, {symbol: part for part, symbol in parts.items()}

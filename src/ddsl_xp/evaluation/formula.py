@@ -14,6 +14,7 @@ import sympy as sp
 
 from ddsl_xp.backends import Array, programs
 from ddsl_xp.calculus.algebra import ROW, variables_in
+from ddsl_xp.calculus.exponentials import Bracketed, Exp, without_overflow
 from ddsl_xp.calculus.powers import GradientOnly, IfZero, is_constant, tidy, written_out
 from ddsl_xp.errors import ModelError, Where
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
@@ -43,6 +44,7 @@ _OPERATIONS: dict[object, int] = {
     sp.log: programs.LOG,
     sp.erf: programs.ERF,
     sp.exp: programs.EXP,
+    Exp: programs.EXP,
     sp.sin: programs.SIN,
     sp.cos: programs.COS,
     sp.tanh: programs.TANH,
@@ -105,10 +107,12 @@ class _Compiled:
     def _emit(self, expression: sp.Expr) -> int:
         if expression in self._registers:
             return self._registers[expression]
+        if isinstance(expression, Bracketed):
+            return self._emit(expression.args[0])
         if self._hoist and is_constant(expression):
             self.constants.append((self._new(expression), expression))
             return self._registers[expression]
-        if expression.is_number and not expression.has(IfZero, Step, Larger, GradientOnly, _Cancels):
+        if expression.is_number and not expression.has(IfZero, Step, Larger, GradientOnly, _Cancels, Exp, Bracketed):
             number = float(expression) if expression.is_extended_real else math.nan
             return self._load(expression, lambda scope, _: scope.backend.asarray(number))
         if expression.is_Symbol:
@@ -267,9 +271,8 @@ class Formula:
         where: Where | None = None,
         simplify: bool = True,
     ) -> None:
-        self._expressions = [
-            _as_meant((tidy if simplify else written_out)(_unweighted(sp.S(each))), finite) for each in expressions
-        ]
+        arranged = map(tidy if simplify else written_out, (_unweighted(sp.S(each)) for each in expressions))
+        self._expressions = [_as_meant(without_overflow(each), finite) for each in arranged]
         self._finite, self._where = finite, where
         self._ages = any(each.has(PERIOD) for each in self._expressions)
         tests = {part.args[0] for each in self._expressions for part in each.atoms(IfZero, GradientOnly)}
