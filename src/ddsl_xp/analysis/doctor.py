@@ -70,7 +70,7 @@ def whole_grids(model: Model, **options: Any) -> np.ndarray:
                 mesh = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij", sparse=True), strict=True))
                 value = to_host(queries.value(period, stage, "decision", "", mesh))
                 policies = [to_host(queries.policy(period, stage, name, mesh)) for name in stage.policies()]
-                found += [value, *(np.where(value > -np.inf, x, np.nan) for x in policies)]
+                found += [value, *(np.where(np.isfinite(value), x, np.nan) for x in policies)]
     return np.concatenate([x.reshape(-1) for x in found])
 
 

@@ -24,6 +24,7 @@ from ddsl_xp.calculus.powers import tidy, with_log_limits
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.scope import Scope
+from ddsl_xp.model.costs import as_written
 from ddsl_xp.model.model import Model
 from ddsl_xp.model.structure import Declared, FiniteSet, Stage, Variable
 from ddsl_xp.model.symbols import (
@@ -138,7 +139,7 @@ class _Optimum:
             inputs, controls = stage.states, list(stage.controls.values())
         self.is_one_problem = arrival or not stage.branch_control or len(labels) == 1
         self._moved, self.written = moved, {symbol: x for symbol, (_, x) in moved.items()}
-        self._objective = with_log_limits(objective).xreplace(self.written)
+        self._objective = with_log_limits(as_written(stage, objective)).xreplace(self.written)
         self.controls = [v.symbol for v in controls if not isinstance(v.space, FiniteSet)]
         self.marginals = {
             marginal(v.symbol): self._total(v.symbol) for v in inputs.values() if not isinstance(v.space, FiniteSet)
@@ -246,8 +247,8 @@ class _Claim:
         line, left, optimum = self._line, self._line.left, self._optimum
         if line.identity:
             return f"{line.label} = {_shown(tidy(line.right))}"
-        if line.label == "argmax":
-            return f"argmax of {_shown(self._stage.objectives[0])}"
+        if line.label in ("argmax", "argmin"):
+            return f"{line.label} of {_shown(line.left)}"
         equations = [(sp.S.Zero, each) for each in optimum.conditions]
         if left in optimum.marginals:
             equations = [(left, optimum.marginals[left])]

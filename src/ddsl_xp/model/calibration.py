@@ -198,6 +198,7 @@ class Calculator:
             "max": extreme,
             "min": extreme,
             "where": where,
+            "interp": lambda x, xs, ys: _interpolated(backend, x, xs, ys),
             "ln": lambda x: xp.log(x),
             "linspace": linspace,
             "ones": lambda n: backend.full((size(n),), 1.0),
@@ -222,6 +223,19 @@ class Calculator:
         except TypeError:
             given = f"{len(arguments)} arguments" + "".join(f" and `{key}=`" for key in named)
             raise ModelError(f"`{name}` does not take {given}") from None
+
+
+def _interpolated(backend: Backend, x: FloatArray, xs: FloatArray, ys: FloatArray) -> FloatArray:
+    """The broken line through some points, flat beyond them."""
+    if xs.ndim != 1 or xs.shape != ys.shape or xs.shape[0] < 2:
+        raise ModelError("`interp(x, xs, ys)` needs two lists of one length, at least 2")
+    if not backend.all_finite(xs) or backend.any(xs[1:] <= xs[:-1]):
+        raise ModelError("the `xs` of `interp(x, xs, ys)` must rise")
+    points = backend.clip(backend.flat(x), xs[0], xs[-1])
+    left = backend.indices(np.searchsorted(backend.to_host(xs)[1:-1], backend.to_host(points), "right"))
+    low, high, first, last = (backend.gather(each, i) for each in (xs, ys) for i in (left, left + 1))
+    share = (points - low) / (high - low)
+    return backend.reshape((1 - share) * first + share * last, tuple(x.shape))
 
 
 def checked_probabilities(backend: Backend, probabilities: FloatArray, where: Where | None = None) -> FloatArray:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from ddsl_xp.model.costs import as_written
 from ddsl_xp.model.structure import Structure
 from ddsl_xp.model.symbols import Element, Larger
 
@@ -22,8 +23,9 @@ def sections(structure: Structure, parameters: Mapping[str, Any], settings: Mapp
         tastes = [] if stage.taste_scale is None else [("taste shocks", f"scale = {_expression(stage.taste_scale)}")]
         yield f"Stage {key}", [*variables, *stage.words.equations, *tastes, *_links(structure, key)]
     survival = structure.demography.survival if structure.demography else {}
+    terminal = {key: as_written(structure.stages[key], x) for key, x in structure.terminal.items()}
     for heading, rows in (
-        ("Terminal value", [(key, _expression(x)) for key, x in structure.terminal.items() if x != 0]),
+        ("Terminal value", [(key, _expression(x)) for key, x in terminal.items() if x != 0]),
         ("Survival", [(key, _expression(x)) for key, x in survival.items() if x != 1]),
         ("Functions", list(structure.functions.items())),
         ("Parameters", [(name, _number(x)) for name, x in parameters.items()]),

@@ -10,6 +10,7 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
 
 import numpy as np
+import sympy as sp
 
 from ddsl_xp.backends import Array, Backend, FloatArray, IndexArray, adopt
 from ddsl_xp.errors import ModelError, Where, suggestion
@@ -60,6 +61,16 @@ class Domain(NamedTuple):
     """That of an array, if it is declared."""
 
 
+class Knots(NamedTuple):
+    """What an `interp` in an equation asks of the calibration."""
+
+    gaps: tuple[sp.Expr, ...]
+    """Between its points. They must be positive."""
+    arrays: tuple[str, ...]
+    size: int
+    """The length that those arrays had when the equation was written out."""
+
+
 @dataclass(eq=False)
 class Recipe:
     """How each number of a model follows from its calibration and settings."""
@@ -76,6 +87,7 @@ class Recipe:
     newborns: dict[str, tuple[Line, Line]] = field(default_factory=dict)
     scales: dict[str, Where] = field(default_factory=dict)
     """Where each stage's taste shocks are given."""
+    knots: dict[Knots, Where] = field(default_factory=dict)
     refinement: Refinement = field(default_factory=Refinement)
     shock_names: dict[Shock, str] = field(default_factory=dict)
     """Those by which the refinement knows them."""

@@ -182,6 +182,8 @@ class Stage:
     quantities: Mapping[str, Quantity] = field(default_factory=dict)
     """Each of the model's recursive quantities beside the value."""
     wording: Wording | None = None
+    minimises: bool = False
+    """Whether its author's `V` is a cost. The value here, and the terminal value, are then the negative of that."""
 
     @property
     def words(self) -> Wording:

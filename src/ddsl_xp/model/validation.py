@@ -37,6 +37,7 @@ def validate(structure: Structure, recipe: Recipe, numbers: Numbers) -> None:
         if value is not None and (value.ndim or not least <= value <= most or (whole and value % 1)):
             cause = f"`{name}` must be a {'whole ' * whole}number from {least:g} to {most:g}"
             raise ModelError(cause, entry.where if entry else structure.where)
+    _check_knots(recipe, numbers)
     start = 0
     for phase, length in zip(structure.phases, numbers.lengths, strict=True):
         periods = np.arange(start, start + (length or 1))
@@ -47,6 +48,16 @@ def validate(structure: Structure, recipe: Recipe, numbers: Numbers) -> None:
             _check_indices(_uses(structure, stage), stage, cases)
             _check_ranges(stage, recipe, cases)
         start += length or 0
+
+
+def _check_knots(recipe: Recipe, numbers: Numbers) -> None:
+    cases = Cases(numbers.parameters, {PERIOD: np.arange(sum(length or 1 for length in numbers.lengths))})
+    for (gaps, arrays, size), where in recipe.knots.items():
+        for name in (name for name in arrays if np.shape(numbers.parameters.get(name, 0))[-1:] != (size,)):
+            cause = f"`interp` was read with {size} points in `{name}`; to change their number, load a model"
+            raise ModelError(f"{cause} that has this one as its `base`, with the new points in its calibration", where)
+        if any((gap <= 0).any() for gap in cases.of(*gaps)):
+            raise ModelError("the `xs` of `interp(x, xs, ys)` must rise", where)
 
 
 def _check_shapes(uses: _Uses, stage: Stage, numbers: Numbers, periods: np.ndarray, endless: bool) -> None:

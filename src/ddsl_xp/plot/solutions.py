@@ -135,11 +135,12 @@ def value(
     cut = Slice(solution, stage, t, states, xlim, variables)
     curves = _curves(cut, lambda at: queries.value(cut.period, cut.stage, perch, branch or "", at, False, quantity))
     _draw(layer := Layer(ax, cut.title(), cut.along, quantity, label), cut, curves(cut))
-    # A value that falls to minus infinity would flatten all the rest.
-    heights = np.concatenate([y for line in layer.ax.lines if np.ndim(y := line.get_ydata())])
+    # A value that falls to minus infinity, or a cost that rises to infinity, would flatten all the rest.
+    sign = -1 if found.minimises and quantity == VALUE else 1
+    heights = sign * np.concatenate([y for line in layer.ax.lines if np.ndim(y := line.get_ydata())])
     least, low, high = np.nanpercentile(heights, [0, 5, 100])
     if low - least > high - low > 0:
-        layer.ax.set_ylim(low - (high - low) / 4, high + (high - low) / 20)
+        layer.ax.set_ylim(*sorted([sign * (low - (high - low) / 4), sign * (high + (high - low) / 20)]))
     elif not layer.is_first:
         # The range that was set for an earlier value may leave this one out.
         layer.ax.autoscale(axis="y")

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import posixpath
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import sympy as sp
 
 from ddsl_xp.errors import ModelError, suggestion
 from ddsl_xp.model.calibration import CONSTANTS
+from ddsl_xp.model.costs import as_maximum
 from ddsl_xp.model.labels import Labelled, in_model_order
 from ddsl_xp.model.numbers import Recipe
 from ddsl_xp.model.structure import Demography, FiniteSet, Phase, Stage, Structure
 from ddsl_xp.model.syntax import Line, Tree
 from ddsl_xp.reading.connections import Connections
 from ddsl_xp.reading.documents import Node, Reader
+from ddsl_xp.reading.entries import Arrays
 from ddsl_xp.reading.equations import Context, read_functions
 from ddsl_xp.reading.grammar import expression
 from ddsl_xp.reading.methods import apply_methods
@@ -41,17 +43,19 @@ def assemble(sources: Sources) -> tuple[Structure, Recipe]:
                 texts[name], recipe.entries[name] = error, number(0.0, node.where)
     recipe.settings = set(sources.merged["settings"])
     functions = {name: opened(node) for name, node in sources.merged["functions"].items()}
-    context = Context(recipe.entries, read_functions(functions))
+    context = Context(recipe.entries, read_functions(functions), Arrays(recipe))
     drafts = _drafts(sources, recipe)
 
     stages, grids = {}, {}
     written = {key: sources.stage(key, sources.where) for key in dict.fromkeys(k for x in drafts for k in x.stages)}
     _add_defaults(recipe, [node for node, _ in written.values()], sources.reader)
-    readers = {key: StageReader(key, node, recipe, context.functions) for key, (node, _) in written.items()}
+    readers = {key: StageReader(key, node, recipe, context) for key, (node, _) in written.items()}
     quantities = quantities_among(reader.mentions() for reader in readers.values())
     for key, (_, methods) in written.items():
         stages[key], own = apply_methods(readers[key].read(quantities), methods, recipe)
         grids.update(own)
+    if minimises := _minimises(readers.values()):
+        stages = {key: as_maximum(stage) for key, stage in stages.items()}
     for key, node in sources.get("methods").entries("`methods`", stages).items():
         if node.word("a method") not in ("egm", "vfi"):
             raise ModelError("a stage's method is `egm` or `vfi`", node.where)
@@ -73,6 +77,7 @@ def assemble(sources: Sources) -> tuple[Structure, Recipe]:
     recipe.refinement = read_refinement(sources.get("refine"), stages, recipe)
     ends = [stages[link.stage] for link in phases[-1].last_links.values() if link.next_period]
     terminal = _by_entry(sources.get("terminal"), "`terminal`", ends, context, sp.S.Zero)
+    terminal = {key: -x if minimises else x for key, x in terminal.items()}
     name = sources.get("name").word("`name`") or _default_name(sources.where.file)
     demography = _demography(sources.get("population"), stages, phases, context, recipe)
     description = sources.get("description").text("`description`").strip()
@@ -81,7 +86,20 @@ def assemble(sources: Sources) -> tuple[Structure, Recipe]:
     )
     _drop_texts(structure, recipe, texts)
     _order_tables(structure, recipe)
+    context.arrays.is_read = True
     return structure, recipe
+
+
+def _minimises(readers: Iterable[StageReader]) -> bool:
+    """Whether the value is a cost. A stage with no choice follows the others."""
+    optima = {kind: where for reader in readers for kind, where in reader.optima.items()}
+    if len(optima) > 1:
+        raise ModelError(
+            f"this takes a `min`, but {optima['max']} takes a `max`, and a model must do one or the other throughout. "
+            "Write a cost as a negative reward under `max`; a game between two sides cannot be solved",
+            optima["min"],
+        )
+    return "min" in optima
 
 
 def _order_tables(structure: Structure, recipe: Recipe) -> None:

@@ -13,19 +13,31 @@ from ddsl_xp.errors import ModelError, Where, suggestion
 from ddsl_xp.model.structure import Stage
 from ddsl_xp.model.symbols import VALUE, Expect, at_decision, continuation
 from ddsl_xp.model.syntax import Line, Tree
+from ddsl_xp.reading import hints
 from ddsl_xp.reading.equations import Context, Translation, perch_of
+
+OPTIMA, CHOICES = ("max", "min"), ("argmax", "argmin")
 
 
 def operator(tree: Tree, context: Context) -> tuple[str, list[str], list[str]] | None:
     """The kind, the subscripts and the conditioning variables of `max_{c}(...)`, `E_y(...)` and the like."""
     if tree.kind == "operator":
         kind, subscript = tree.value
-    elif tree.kind == "call" and tree.value not in context.functions and re.match(r"(E|max|argmax)_", tree.value):
+    elif tree.kind == "call" and _names_operator(tree.value, context):
         kind, subscript = tree.value.split("_", 1)
     else:
         return None
     over, given = (re.findall(r"\w+", part) for part in subscript.partition("|")[::2])
     return kind, over, given
+
+
+def _names_operator(name: str, context: Context) -> bool:
+    """A function does not, nor an array such as `min_wage`, whose entry may be written as a call."""
+    if name in context.functions:
+        return False
+    return bool(
+        re.match(r"(E|max|argmax)_", name) or (re.match(r"(arg)?min_", name) and name not in context.parameters)
+    )
 
 
 def expectations(tree: Tree, context: Context) -> dict[str, list[str]]:
@@ -54,8 +66,9 @@ class Values:
     def __call__(self, tree: Tree, context: Context, translate: Translation) -> sp.Expr | None:
         if found := operator(tree, context):
             if found[0] != "E":
+                kind = "min" if found[0].endswith("min") else "max"
                 raise translate.fail(
-                    "the maximum must be the whole right side, as in `V = max_{c}(...)`; "
+                    f"the {kind}imum must be the whole right side, as in `V = {kind}_{{c}}(...)`; "
                     "to choose after a shock, take its expectation in dcsn_to_arvl_mover"
                 )
             if len(tree.children) != 1:
@@ -71,6 +84,8 @@ class Values:
             return _flattened(translate(tree.children[0], inside), translate)
         if tree.kind == "index" and (name := self._quantity(tree.children[0], context)):
             label = str(tree.children[1].value)
+            if name == VALUE and not any(self.branches or ()):
+                raise translate.fail(f"unknown branch: this mover has none; {hints.NEXT_VALUE}")
             if label not in (self.branches or ()):
                 raise translate.fail(f"unknown branch `{label}`{suggestion(label, filter(None, self.branches or ()))}")
             return continuation(label, name)
@@ -114,23 +129,29 @@ class Block(NamedTuple):
     """With the block's local definitions."""
     value: Line
     policies: list[Line]
-    """The `argmax` lines."""
+    """The `argmax` or `argmin` lines."""
     defined: dict[str, Line]
     """The lines of those `quantities` that it defines."""
     quantities: Collection[str]
+
+    def optima(self) -> dict[str, Where]:
+        """Where it takes a `max`, and where a `min`."""
+        found = ((operator(line.tree, self.context), line.where) for line in (*self.policies, self.value))
+        return {x[0].removeprefix("arg"): where for x, where in found if x and x[0] in (*OPTIMA, *CHOICES)}
 
 
 def split_block(lines: Sequence[Line], context: Context, values: Values) -> Block:
     value, policies, defined = None, [], {}
     for line in lines:
         if line.tree.kind != "equation" or line.tree.children[0].kind != "name":
-            raise ModelError("each line must be `name = expression`", line.where)
+            hint = f"; {hints.LEFT_SIDE}" * (line.tree.kind == "equation")
+            raise ModelError(f"each line must be `name = expression`{hint}", line.where)
         left, right = line.tree.children
         if perch_of(left, values.names)[0] in values.names:
             if value is not None:
                 raise ModelError("the value is defined twice", line.where)
             value = Line(right, line.where)
-        elif (operator(right, context) or ("",))[0] == "argmax":
+        elif (operator(right, context) or ("",))[0] in CHOICES:
             policies.append(Line(right, line.where))
         elif left.value in values.quantities:
             if left.value in defined or left.children[0] != ("<" if values.branches is None else ""):

@@ -21,7 +21,7 @@ from ddsl_xp.model.symbols import (
     variable,
 )
 from ddsl_xp.model.syntax import Line, Tree
-from ddsl_xp.reading.bellman import Block, Values, operator, require_averaged, split_block
+from ddsl_xp.reading.bellman import OPTIMA, Block, Values, operator, require_averaged, split_block
 from ddsl_xp.reading.definitions import meaning_of
 from ddsl_xp.reading.documents import Node
 from ddsl_xp.reading.equations import Context
@@ -99,7 +99,7 @@ def _is_remainder(total: sp.Expr, control: sp.Symbol, poststate: sp.Expr) -> boo
 
 def _choosing_line(block: Block) -> Line:
     """The value's line if it holds the maximum, and else the `argmax` line, if there is one."""
-    if not block.policies or (operator(block.value.tree, block.context) or ("",))[0] == "max":
+    if not block.policies or (operator(block.value.tree, block.context) or ("",))[0] in OPTIMA:
         return block.value
     for other in block.policies[1:]:
         if repr(other.tree) != repr(block.policies[0].tree):
@@ -111,12 +111,13 @@ def _choosing_line(block: Block) -> Line:
 
 def _objectives(stage: Stage, block: Block, line: Line) -> list[sp.Expr]:
     kind, over, _ = operator(line.tree, block.context) or ("", [], [])
-    trees, over = (line.tree.children, over) if kind == "max" or line is not block.value else ((line.tree,), [])
+    trees, over = (line.tree.children, over) if kind in OPTIMA or line is not block.value else ((line.tree,), [])
     for name in sorted(set(over) ^ set(stage.controls)):
         if name in over:
             raise ModelError(f"`{name}` is not under `controls`{suggestion(name, stage.controls)}", line.where)
         if stage.controls[name].labels != tuple(stage.branches) or len(trees) > 1:
-            raise ModelError(f"the Bellman line does not maximise over the control `{name}`", line.where)
+            verb = "minimise" if kind.endswith("min") else "maximise"
+            raise ModelError(f"the Bellman line does not {verb} over the control `{name}`", line.where)
     objectives = [block.context.translate(Line(tree, line.where)) for tree in trees]
     for objective in objectives:
         require_averaged(objective, _random(stage, block), line.where)

@@ -25,7 +25,9 @@ from ddsl_xp.model.symbols import (
     parameter,
 )
 from ddsl_xp.model.syntax import Line, Tree
+from ddsl_xp.reading import hints
 from ddsl_xp.reading.documents import Node
+from ddsl_xp.reading.entries import Arrays, Listed
 from ddsl_xp.reading.grammar import parse, plain
 
 MAX_TERMS = 5000
@@ -86,6 +88,7 @@ class Context:
 
     parameters: Collection[str]
     functions: Mapping[str, Function]
+    arrays: Arrays
     variables: Mapping[tuple[str, str], sp.Expr] = field(default_factory=dict)
     """By name and perch tag."""
     local: Mapping[str, Any] = field(default_factory=dict)
@@ -95,8 +98,9 @@ class Context:
     constants: Mapping[str, sp.Expr] = field(default_factory=lambda: CONSTANTS)
     """What a name means if it is neither a variable nor a parameter."""
 
-    def translate(self, line: Line) -> sp.Expr:
-        result = Translation(line.where)(line.tree, self)
+    def translate(self, line: Line, lists: bool = False) -> sp.Expr:
+        """With `lists`, the result may be an array, of which `arrays` gives the entries."""
+        result = Translation(line.where, lists)(line.tree, self)
         if result.has(sp.zoo, sp.nan, sp.I, sp.AccumBounds):
             raise ModelError("this divides by zero, or takes a log or root of a negative number", line.where)
         return result
@@ -121,8 +125,8 @@ def _number(x: float) -> sp.Expr:
 class Translation:
     """One equation's translation, which counts its size."""
 
-    def __init__(self, where: Where) -> None:
-        self.where, self._terms, self._depth = where, 0, 0
+    def __init__(self, where: Where, lists: bool = False) -> None:
+        self.where, self._lists, self._terms, self._depth = where, lists, 0, 0
 
     def fail(self, cause: str) -> ModelError:
         return ModelError(cause, self.where)
@@ -138,7 +142,8 @@ class Translation:
         result = self._plain(tree, context) if result is None else result
         self._depth -= 1
         coefficient = result.as_coeff_Mul()[0]
-        if coefficient.is_finite and abs(coefficient) > 1e300:
+        # SymPy moves the constant of an exponent into a coefficient, which a formula moves back.
+        if coefficient.is_finite and abs(coefficient) > 1e300 and not result.has(sp.exp):
             raise self.fail("a number here is too large")
         if result is sp.nan or result is sp.zoo:
             raise self.fail("this divides by zero, or is not a number")
@@ -152,6 +157,8 @@ class Translation:
             return self._name(tree, context)
         if kind == "call":
             return self._call(tree.value, tree.children, context)
+        if kind == "list" and self._lists:
+            return Listed(*(self(child, context) for child in tree.children))
         if kind not in ("negative", "sum", "product", "power", "compare", "index") or tree.value and "@" in tree.value:
             what = f"`{tree.value[0]}_`" if kind == "operator" else "a list, a slice, `=` or `@`"
             raise self.fail(f"{what} cannot stand here")
@@ -210,9 +217,8 @@ class Translation:
                 f"unknown symbol `{shown}`: it is no poststate set above, and values are known only in movers"
             )
         known = [*(f"{n}[{t}]" if t else n for n, t in context.variables), *context.parameters, *context.local]
-        raise self.fail(
-            f"unknown symbol `{shown}`: not a variable here, nor in the calibration{suggestion(shown, known)}"
-        )
+        hint = (context.special and hints.for_name(name)) or suggestion(shown, known)
+        raise self.fail(f"unknown symbol `{shown}`: not a variable here, nor in the calibration{hint}")
 
     def _call(self, name: str, arguments: tuple[Tree, ...], context: Context) -> sp.Expr:
         if name in context.functions:
@@ -229,6 +235,10 @@ class Translation:
                     if not context.inverses:
                         raise self.fail(f"`{name}` may stand only in a declared line, such as InvEuler")
                     return Inverse(slope, dummy, at)
+        if name == "interp" and name not in context.parameters:
+            return self._interpolated(arguments, context)
+        if context.special and name not in context.parameters and (hint := hints.for_name(name)):
+            raise self.fail(f"unknown function `{name}`: it is not under `functions`{hint}")
         values = [self(each, context) for each in arguments]
         if name in _SMOOTH:
             if len(values) != 1:
@@ -242,8 +252,16 @@ class Translation:
                 raise self.fail(f"`{name}` does not take {len(values)} arguments") from None
         if name in context.parameters:
             return self._element(parameter(name), values)
-        hint = suggestion(name, [*context.functions, *_SMOOTH, *_BUILT_IN])
+        hint = suggestion(name, [*context.functions, *_SMOOTH, *_BUILT_IN, "interp"])
         raise self.fail(f"unknown function `{name}`: define it under `functions`{hint}")
+
+    def _interpolated(self, arguments: tuple[Tree, ...], context: Context) -> sp.Expr:
+        if len(arguments) != 3:
+            raise self.fail(f"`interp(x, xs, ys)` takes 3 arguments, not {len(arguments)}")
+        x, lists, self._lists = self(arguments[0], context), self._lists, True
+        xs, ys = (self(each, context) for each in arguments[1:])
+        self._lists = lists
+        return context.arrays.interpolated(x, xs, ys, self.where)
 
     def _inline(self, name: str, function: Function, arguments: list[Any], context: Context) -> sp.Expr:
         if len(arguments) != len(function.arguments):

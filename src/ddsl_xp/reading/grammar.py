@@ -11,6 +11,7 @@ from typing_extensions import override
 
 from ddsl_xp.errors import ModelError, Where
 from ddsl_xp.model.syntax import Line, Tree, normal
+from ddsl_xp.reading import hints
 from ddsl_xp.reading.documents import Node
 
 MAX_DEPTH = 50
@@ -40,7 +41,7 @@ arguments: argument ("," argument)* ","?
 indices: subscript ("," subscript)*
 ?subscript: test | [test] ":" [test]            -> slice
 
-OPERATOR.3: /(argmax|max|E|solve)_(\{[^{}]*\}|\w+(?=\s*\{))/
+OPERATOR.3: /(argmax|argmin|max|min|E|solve)_(\{[^{}]*\}|\w+(?=\s*\{))/
 OR.2: /or\b/
 AND.2: /and\b/
 NOT.2: /not\b/
@@ -158,6 +159,8 @@ def parse(text: str, where: Where, equation: bool = False) -> Tree:
         cause = "it ends too soon; is a bracket left open?" if ended else f"`{rest[:20]}` is unexpected"
         if re.fullmatch(r"-?\d+,\d+", text):
             cause = "write decimals with a point, and thousands with no separator"
+        elif not ended and (hint := hints.for_syntax(text[: len(text) - len(rest)], rest)):
+            cause += hint
         elif rest.startswith(("|", "&")) or re.match(r"in\b", rest):
             cause += "; join comparisons with `or` and `and`"
         elif rest.startswith(("'", '"')):

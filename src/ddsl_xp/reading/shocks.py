@@ -19,12 +19,13 @@ from ddsl_xp.errors import ModelError, Where, suggestion
 from ddsl_xp.model.numbers import Distribution, Recipe
 from ddsl_xp.model.quadrature import CONTINUOUS
 from ddsl_xp.model.structure import FiniteSet, Interval, Shock, Variable
-from ddsl_xp.model.symbols import Element, Expect, IsZero, Parameter, Weight, variable
+from ddsl_xp.model.symbols import Expect, Weight, variable
 from ddsl_xp.model.syntax import Line, Tree
+from ddsl_xp.reading import hints
 from ddsl_xp.reading.bellman import expectations
 from ddsl_xp.reading.documents import Node
 from ddsl_xp.reading.equations import Context, known_as
-from ddsl_xp.reading.spaces import INDEX, Declaration, Spaces, index_set, number, outcomes
+from ddsl_xp.reading.spaces import INDEX, Declaration, Spaces, index_key, index_set, number, outcomes
 
 
 class _Draw(NamedTuple):
@@ -54,7 +55,7 @@ class Exogenous:
                     raise ModelError(f"`{name}` is the period, or a shock declared already", each.where)
                 space, is_index = spaces.space(declaration, context), kind in ("DiscreteMarkov", "Categorical")
                 if declaration.distribution and is_index and (space == INDEX or not declaration.space):
-                    space = index_set(recipe, declaration.distribution.arguments[0], f"{stage}.{name}")
+                    space = index_set(recipe, outcomes(declaration.distribution.arguments[0]), f"{stage}.{name}")
                 elif space == INDEX or kind in CONTINUOUS:
                     space = Interval()
                 elif is_index and not isinstance(space, FiniteSet):
@@ -81,7 +82,8 @@ class Exogenous:
             for name, given in expectations(line.tree, self._context).items():
                 names = next((names for names in self._declarations if name in names), None)
                 if names is None:
-                    raise ModelError(f"`{name}` is not under `exogenous`{suggestion(name, self.variables)}", line.where)
+                    hint = f"; {hints.EXPECTATION}" if name == "t" else suggestion(name, self.variables)
+                    raise ModelError(f"`{name}` is not under `exogenous`{hint}", line.where)
                 _, distribution, where = self._declarations[names]
                 if distribution is None:
                     raise ModelError(f'the shock `{name}` has no distribution; give it one with "@dist ..."', where)
@@ -193,14 +195,19 @@ def _dependent(
         value = sp.exp(level) if distribution.kind == "LogNormal" else level
         return Dependent(Variable(name, symbol, Interval(), where), standard, value, None)
     probabilities = others[0] if distribution.kind == "Discrete" else first
-    positions = outcomes(probabilities)
+    rows = [given.symbol] if given else []
+    probability = _entry(probabilities, context, *rows, symbol)
+    positions = _positions(probabilities, context)
+    # Only now is the length known of arithmetic on arrays, for a shock that has no space of its own.
+    if drawn.space == FiniteSet(index_key(f"{stage}.{drawn.name}")):
+        index_set(recipe, positions, f"{stage}.{drawn.name}")
     share = Tree("product", ("/",), (Tree("number", 1.0), Tree("call", "sum", (_ones(positions.tree),))))
     even = Line(Tree("product", ("*",), (_ones(positions.tree), share)), where)
     return Dependent(
-        Variable(name, symbol, index_set(recipe, probabilities, f"{stage}.{name}"), where),
+        Variable(name, symbol, index_set(recipe, positions, f"{stage}.{name}"), where),
         Distribution("Discrete", (positions, even)),
         _entry(first, context, symbol) if distribution.kind == "Discrete" else symbol,
-        _entry(probabilities, context, *([given.symbol] if given else []), symbol),
+        probability,
     )
 
 
@@ -209,14 +216,21 @@ def _ones(positions: Tree) -> Tree:
 
 
 def _entry(array: Line, context: Context, *indices: sp.Expr) -> sp.Expr:
-    """An entry of a list of expressions, of an array of the calibration, or of a part of one."""
-    if array.tree.kind == "list" and indices:
-        items = (_entry(Line(item, array.where), context, *indices[1:]) for item in array.tree.children)
-        return sp.Add(*(IsZero(indices[0] - i) * item for i, item in enumerate(items)))
-    found = context.translate(array)
-    if not indices:
-        return found
-    if not isinstance(found, Element | Parameter):
-        cause = "where a distribution depends on a variable, give it a list or an array such as `P[h]`"
+    """An entry of a list, of an array of the calibration or a part of one, or of arithmetic on those."""
+    found = context.translate(array, lists=True)
+    if (axes := context.arrays.axes(found)) != len(indices):
+        wanted = "a matrix" if len(indices) > 1 else "a list or an array such as `P[h]`"
+        cause = f"where a distribution depends on a variable, give it {wanted}; this has {axes} axes"
         raise ModelError(cause, array.where)
-    return Element(*(found.args if isinstance(found, Element) else [found]), *indices)
+    return context.arrays.entry(found, indices)
+
+
+def _positions(array: Line, context: Context) -> Line:
+    """0, ..., n - 1 along its last axis. Working it out fails if the arrays in it differ in length."""
+    each = [
+        Tree("call", "states", (Tree("name", x, ("",)),))
+        if isinstance(x, str)
+        else Tree("list", None, tuple(Tree("number", float(i)) for i in range(x)))
+        for x in dict.fromkeys(context.arrays.lengths(context.translate(array, lists=True)))
+    ]
+    return Line(each[0] if len(each) == 1 else Tree("call", "max", tuple(each)), array.where)

@@ -167,11 +167,14 @@ class Spaces:
         return FiniteSet(key, labels)
 
 
-def index_set(recipe: Recipe, matrix: Line, name: str) -> FiniteSet:
-    """The set {0, ..., n - 1} of a chain whose space is not stated."""
-    key = f"{{states of {name}}}"
-    recipe.sets.setdefault(key, (outcomes(matrix),))
-    return FiniteSet(key)
+def index_key(name: str) -> str:
+    return f"{{states of {name}}}"
+
+
+def index_set(recipe: Recipe, positions: Line, name: str) -> FiniteSet:
+    """The set {0, ..., n - 1} of a shock whose space is not stated."""
+    recipe.sets[index_key(name)] = (positions,)
+    return FiniteSet(index_key(name))
 
 
 def outcomes(probabilities: Line) -> Line:

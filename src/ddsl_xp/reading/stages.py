@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ddsl_xp.errors import ModelError, suggestion
+from ddsl_xp.errors import ModelError, Where, suggestion
 from ddsl_xp.model.numbers import Recipe
 from ddsl_xp.model.structure import Branch, Declared, Stage, Variable
 from ddsl_xp.model.symbols import variable
@@ -26,7 +26,7 @@ from ddsl_xp.reading.decision import raised_lines, with_decision
 from ddsl_xp.reading.declared import LABELS, declared_derivatives, read_declared
 from ddsl_xp.reading.definitions import Locals, carried_to_decision, defined_in, names_in, shared_by_branches
 from ddsl_xp.reading.documents import Node
-from ddsl_xp.reading.equations import CONSTANTS, Context, Function, Known, known_as, perch_of, read_functions
+from ddsl_xp.reading.equations import CONSTANTS, Context, Known, known_as, perch_of, read_functions
 from ddsl_xp.reading.grammar import statements
 from ddsl_xp.reading.quantities import Mentions, mentions, read_quantities
 from ddsl_xp.reading.shocks import Exogenous, weighted
@@ -66,7 +66,7 @@ class Mover(NamedTuple):
 
 
 class StageReader:
-    def __init__(self, key: str, node: Node, recipe: Recipe, functions: Mapping[str, Function]) -> None:
+    def __init__(self, key: str, node: Node, recipe: Recipe, model: Context) -> None:
         self.key, self.where, self.recipe = key, node.where, recipe
         self.top = node.entries(f"the stage `{key}`", _KEYS)
         self.symbols = self._part(self.top, "symbols").entries("`symbols`", _SYMBOLS)
@@ -80,10 +80,12 @@ class StageReader:
         self.spaces = Spaces(self._part(self.symbols, "spaces"), recipe, self.parameters, branches)
         own = read_functions(self.functions())
         constants = {name: x for name, x in CONSTANTS.items() if name not in self.parameters}
-        self.context = Context(recipe.entries, {**own, **functions}, constants=constants)
+        self.context = replace(model, functions={**own, **model.functions}, constants=constants)
         names = self._part(self.symbols, "values").entries("`values`")
         self.value_names = {re.sub(r"(_cntn|_arvl|_dcsn)?(\[.*)?$", "", name) for name in names} or {"V"}
         self.quantities: Collection[str] = ()
+        self.optima: dict[str, Where] = {}
+        """Where the stage takes a `max` or a `min`, once it is read."""
         self._read_later: set[str] = set()
         """The names that the lines after a transition read."""
 
@@ -278,6 +280,7 @@ class StageReader:
         read_later = needed - own - self._defined_after(mover.lines)
         stage, arriving, carried = self._arrival(stage, arrival_mover, known_as(unused, ""), early, read_later, own)
         stage, deciding, raised = self._decision(stage, mover, known_as(unused, ""), late, carried)
+        self.optima = deciding.optima()
         stage = replace(stage, quantities=read_quantities(stage, quantities, arriving, deciding))
         for shock in unused.values():
             if any(x.has(shock.symbol) for x in stage.equations()):
@@ -351,7 +354,12 @@ class StageReader:
             return []
         block = decision[1]
         declared = [
-            Declared("argmax", x.where, stage.objectives[0], block.context.translate(Line(x.tree.children[0], x.where)))
+            Declared(
+                f"arg{min(self.optima)}",
+                x.where,
+                stage.objectives[0],
+                block.context.translate(Line(x.tree.children[0], x.where)),
+            )
             for x in block.policies
             if len(stage.objectives) == len(x.tree.children) == 1
         ]

@@ -146,4 +146,6 @@ def value(
         points, node = as_points(scope, stage.prestates, states), period.plan.arrivals[stage.key, quantity]
     else:
         points, node = as_points(scope, stage.states, states), period.plan.values[stage.key, quantity]
-    return _answer(period, points, node, lambda part: [scope.backend.asarray(node.evaluate(period, part)[0])], loud)[0]
+    (found,) = _answer(period, points, node, lambda part: [scope.backend.asarray(node.evaluate(period, part)[0])], loud)
+    # Subtracting from 0 shows no cost as 0, where a negation would give -0.
+    return 0 - found if stage.minimises and quantity == VALUE else found

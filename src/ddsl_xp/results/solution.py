@@ -179,7 +179,7 @@ class Solution:
             quantity: Another recursive quantity of the model, such as a bond price, to give in place of the value.
 
         Returns:
-            A function of that perch's variables by name, which is -inf where nothing is feasible.
+            A function of that perch's variables by name, which is -inf where nothing is feasible; a cost is +inf there.
 
         Example:
             >>> solution = dx.solve(dx.load("buffer_stock"))
