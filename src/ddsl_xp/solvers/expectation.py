@@ -17,6 +17,7 @@ from typing_extensions import override
 
 from ddsl_xp.backends import Array, BoolArray, FloatArray
 from ddsl_xp.calculus.algebra import affine, derivative, is_straight, split_expectations, variables_in
+from ddsl_xp.calculus.choice import space_conditions
 from ddsl_xp.calculus.powers import weighted
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.formula import Formula
@@ -303,6 +304,13 @@ class Expectation(Solver):
         wrong = reduce(backend.xp.logical_or, [x < -slack for x in probabilities], backend.xp.abs(total - 1) > slack)
         for mask in ruled_out:
             wrong = wrong & ~mask
+        if backend.any(wrong):
+            # An earlier stage tries choices that it rules out itself, and they lead outside this stage's spaces.
+            states = [v for v in self.stage.states.values() if v.symbol.name in points]
+            for amount in Formula([x for v in states for x in space_conditions(v, v.symbol)], self.finite)(
+                scope, points
+            ):
+                wrong = wrong & (amount >= 0)
         if backend.any(wrong):
             raise ModelError(
                 f"in stage `{self.stage.key}`, period {scope.t}, {what} are negative or do not "
