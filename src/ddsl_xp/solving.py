@@ -12,10 +12,11 @@ from ddsl_xp.backends import Backend, backend_for_solve, copied
 from ddsl_xp.errors import warn
 from ddsl_xp.evaluation.check import check
 from ddsl_xp.evaluation.scope import scope_for
-from ddsl_xp.induction.iteration import Report
+from ddsl_xp.induction.iteration import CYCLE_REMEDY, Report
 from ddsl_xp.induction.plan import plan_for
 from ddsl_xp.induction.safeguard import solve_safely
 from ddsl_xp.induction.size import is_small
+from ddsl_xp.induction.stand_ins import cut_off_choice
 from ddsl_xp.model.model import Model
 from ddsl_xp.results.calls import require_model
 from ddsl_xp.results.solution import Solution
@@ -71,7 +72,12 @@ def solve(
             raise ValueError(f"`keep` must list periods from 0 to {count - 1}")
         earlier = start.periods.last if start else None
         periods, convergence, verification = solve_safely(model.structure, scope, kept, verify, report, earlier)
-    if verification is not None and not verification.ok:
+    if convergence is not None and not convergence.converged:
+        warn(f"{periods.last.where}: the infinite horizon {convergence}. {CYCLE_REMEDY}")
+    if cut_off := cut_off_choice(periods):
+        warn(cut_off.message)
+    # Verification would put a control that has no best level down to a short grid.
+    if verification is not None and not verification.ok and not (cut_off and cut_off.endless):
         warn(str(verification))
     return Solution(model, batch, periods, convergence, time.perf_counter() - began, verification)
 

@@ -1,5 +1,7 @@
 """Infinite horizons, and their convergence."""
 
+import textwrap
+
 import numpy as np
 import pytest
 from writing import CASH, INCOME, close, stage, write
@@ -36,7 +38,7 @@ def test_hark_359_a_model_with_no_solution_is_refused(tmp_path, solve, numbers):
         solve(model)
 
 
-def test_a_cycle_between_near_ties_is_mended(tmp_path, solve):
+def test_a_cycle_between_near_ties_ends_with_its_width_stated(tmp_path, solve):
     home = stage(
         "max_{c, d}(-1/c - 0.5*d + beta*V[>])",
         "m = 1.04*k + pay[e]",
@@ -51,8 +53,77 @@ def test_a_cycle_between_near_ties_is_mended(tmp_path, solve):
     numbers = {"beta": 0.95, "pay": [0.5, 1.2], "Pi": [[0.8, 0.2], [0.1, 0.9]]}
     keys = {"inter_connectors": {"a": "k", "e": "e_pre"}, "grids": {"a": {"min": 0, "max": 40, "n": 100, "power": 2}}}
     endless, long = (solve(write(tmp_path, home, numbers, horizon=x, **keys)) for x in ("infinite", 250))
-    assert endless.convergence.iterations < 1000
+    assert endless.convergence.converged and endless.convergence.cycles and endless.convergence.iterations < 100
+    close(endless.value("home")(m=CASH, e=1), long.value("home")(m=CASH, e=1), endless.convergence.distance)
     close(endless.value("home")(m=CASH, e=1), long.value("home")(m=CASH, e=1), 2e-4)
+
+
+@pytest.mark.parametrize("n", [40, 55])
+def test_promised_utility_far_above_the_end_of_its_space_reaches_a_true_fixed_point(tmp_path, solve, n):
+    """Hopenhayn and Nicolini's insurance. Values in the gap below the grid are 10,000 times those on it."""
+    move = """
+        a = vu
+        effort = max(0, log(r*beta*(ve - vu))/r)
+        stay = exp(-r*effort)
+        benefit = (0.5*(m + effort - beta*((1 - stay)*ve + stay*vu)))^2
+    """
+    controls = {"vu": "[16759, ve - 1/(beta*r)]"}
+    agency = stage("max_{vu}(-benefit + beta*stay*V[>])", "m = k", textwrap.dedent(move), controls=controls)
+    beta, r, ve = (numbers := {"beta": 0.999, "r": 0.000343, "ve": 20000}).values()
+    grids = {"m": {"min": 16759, "max": 17080, "n": n}}
+    solution = solve(write(tmp_path, agency, numbers, horizon="infinite", grids=grids))
+
+    v = 16759 + 321 * np.linspace(0, 1, 1500) ** 1.5
+    effort = np.maximum(0, np.log(r * beta * (ve - v)) / r)
+    stay, cost = np.exp(-r * effort), 0 * v
+    benefit = (0.5 * (v[:, None] + effort - beta * ((1 - stay) * ve + stay * v))) ** 2
+    for _ in range(15):
+        best = (benefit + beta * stay * cost).argmin(axis=1)
+        for _ in range(100):
+            cost = benefit[np.arange(v.size), best] + beta * (stay * cost)[best]
+    at = np.arange(16800.0, 17000.0, 2.5)
+    assert not solution.convergence.cycles
+    close(solution.value("home")(m=at), -np.interp(at, v, cost), 1e-3)
+    close(solution.policy("home", "vu")(m=at), np.interp(at, v, v[best]), 0, 0.25)
+
+
+def test_a_value_whose_change_grows_for_a_while_is_not_called_unbounded(tmp_path, solve):
+    """Each further period takes more from the value of a cake for some hundreds of periods, and then ever less."""
+    home = stage("-1/c + beta*V[>]\nc = argmax_{c}(-1/c + beta*V[>])")
+    grids = {"a": {"min": 0, "max": 20, "n": 20, "power": 2}}
+    solution = solve(
+        write(tmp_path, home, {"beta": 0.99, "R": 1.0, "y": 0, "tol": 1e-4}, horizon="infinite", grids=grids)
+    )
+    close(solution.policy("home", "c")(m=CASH), (1 - 0.99**0.5) * CASH, 1e-3)
+
+
+def test_on_the_job_search_may_draw_its_offers_in_a_stage_of_their_own(tmp_path, solve):
+    """Jovanovic's model. The values are those of policy iteration on 1,200 nodes."""
+    skill, both = {"x": "R+"}, {"h": "R+", "effort": "[0, 1]"}
+    searching = stage(
+        "max_{s, phi}(x*(1 - s - phi) + beta*V[>])",
+        "",
+        "h = 1.4*(x*phi)^0.6\neffort = s",
+        prestate=skill,
+        states=skill,
+        controls={"s": "[0, 1]", "phi": "[0, 1 - s]"},
+        poststates=both,
+    )
+    offers = stage(
+        "(1 - sqrt(effort))*V[>][none] + sqrt(effort)*E_{u}(V[>][offer])",
+        "",
+        {"none": "a = h", "offer": "a = max(h, u)"},
+        prestate=both,
+        states=both,
+        controls={},
+        poststates={"none": {"a": "R+"}, "offer": {"a": "R+"}},
+        shocks={"u": "@dist Discrete(wages, chances)"},
+        branch_control="nature",
+    )
+    numbers = {"wages": "linspace(0.025, 0.975, 20)", "chances": "wages*(1 - wages)/sum(wages*(1 - wages))"}
+    keys = {"inter_connectors": {"a": "x"}, "grids": {"x": {"min": 0.0001, "max": 2.4, "n": 25}}, "horizon": "infinite"}
+    solution = solve(write(tmp_path, None, numbers, stages={"searching": searching, "offers": offers}, **keys))
+    close(solution.value("searching")(x=[0.1, 0.7, 2.0]), [9.808608, 10.432514, 11.732514], 1e-3)
 
 
 def test_epstein_zin_needs_no_starting_value(tmp_path, solve):
@@ -89,7 +160,7 @@ def test_two_assets_converge_in_float32():
 
 
 @pytest.mark.parametrize(("length", "success"), [(5, 1.0), (150, 1.0), (5, 0.1)])
-def test_a_goal_that_ends_all_costs_needs_no_discounting(tmp_path, solve, length, success):
+def test_quantecon_242_a_goal_that_ends_all_costs_needs_no_discounting(tmp_path, solve, length, success):
     places = {"h": f"{{0, ..., {length}}}"}
     home = stage(
         "max_{d}(-(h > 0) + E_s(V[>]))",

@@ -62,7 +62,7 @@ def shock_to(model: Model, name: str, usual: Period, felt: Callable[[Scope], Per
         step = -size if level + size >= model.domain(name)[1] else size
         scope = Scope(backend, [model.with_parameters(**{name: level + step}).numbers(backend)])
         after = Unknowns(felt(scope))
-        response = Residual(before, after, {}).error(range(len(before.blocks))) if after.matches(before) else STEP
+        response = Residual(before, after).error(range(len(before.blocks))) if after.matches(before) else STEP
         if not response < 1e3 * STEP:
             size /= 1e3
         elif response < 1e-5 * STEP and size < STEP / 1e3 and level != 0:

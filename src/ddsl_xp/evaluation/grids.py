@@ -81,6 +81,17 @@ class Axis:
     def grid(self, scope: Scope) -> Grid:
         return scope.keep((self, scope.t if self._ages else None), lambda: Grid(scope, self._nodes(scope)))
 
+    def added_below(self, scope: Scope) -> int:
+        """The number of nodes that cover the gap between the end of the space and the model's own grid."""
+        if self.set or self.variable.grid is None or not self._covers:
+            return 0
+
+        def count() -> int:
+            below = self.grid(scope).nodes[0, :] < scope.grid(str(self.variable.grid))[0, 0]
+            return int(scope.backend.xp.count_nonzero(below))
+
+        return scope.keep((self, "added", scope.t if self._ages else None), count)
+
     def _nodes(self, scope: Scope) -> FloatArray:
         backend, xp = scope.backend, scope.backend.xp
         low, high = (xp.reshape(backend.asarray(end), (-1, 1)) for end in self._ends(scope, scope.members_axis(0)))

@@ -21,14 +21,20 @@ def max_iterations(scope: Scope) -> int:
 
 @dataclass(frozen=True)
 class Convergence:
-    """How an iteration ended. `distance` estimates the greatest relative gap to the fixed point."""
+    """How an iteration ended. `distance` estimates the greatest relative gap to the fixed point.
+
+    Where choices of nearly equal value keep swapping, the iteration `cycles`, and has no exact fixed point to reach.
+    `distance` is then how far further steps can move the values, and it has `converged` if that is harmless.
+    """
 
     converged: bool
     iterations: int
     distance: float
     tolerance: float
+    cycles: bool = False
 
     @override
     def __str__(self) -> str:
         outcome = "converged" if self.converged else "did not converge"
-        return f"{outcome} in {self.iterations} iterations (distance {self.distance:.1e}, tolerance {self.tolerance:g})"
+        limit = "going round a cycle" if self.cycles else f"tolerance {self.tolerance:g}"
+        return f"{outcome} in {self.iterations} iterations (distance {self.distance:.1e}, {limit})"

@@ -7,11 +7,20 @@ from collections.abc import Callable
 from functools import cache
 
 from ddsl_xp.backends import FloatArray
-from ddsl_xp.errors import ConvergenceError, ModelError, Where, collecting_warnings
+from ddsl_xp.errors import ConvergenceError, ModelError, collecting_warnings
 from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.convergence import Convergence, max_iterations, tolerance
 from ddsl_xp.induction.derivative import StepDerivative
-from ddsl_xp.induction.iteration import Iteration, Report, UndiscountedError, from_last_policy, same_nodes, step_back
+from ddsl_xp.induction.iteration import (
+    Goal,
+    Iteration,
+    Report,
+    UndiscountedError,
+    from_last_policy,
+    same_nodes,
+    step_back,
+)
+from ddsl_xp.induction.limits import with_settled_limits
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.plan import Plan
 from ddsl_xp.induction.progress import GROWTH
@@ -24,28 +33,31 @@ from ddsl_xp.solvers.base import Role, UnsuitableError
 COARSEST, REFINEMENT = 64, 20
 """The most nodes of the first grids, and the most by which each later grid multiplies them."""
 FEWEST_NODES = 16
-COARSE_TOLERANCE, COARSE_STEPS = 0.3, 15
+COARSE_GOAL = Goal(tolerance=0.3, max_steps=15)
+"""A coarse grid's own error is about as large, and one that takes more steps is no good start."""
 
 
 def solve_infinite(
     plan: Plan, scope: Scope, phase: Phase, report: Report | None, start: Period | None
 ) -> tuple[Period, Convergence]:
     """The period that repeats for ever. The iteration begins at `start` if that fits, else on coarse grids."""
-    backend, where = scope.backend, plan.stages[phase.stages[0]].where
+    backend = scope.backend
     with backend.gradients(False):
         rough = scope.without_gradients()
-        found = _by_newton(plan, rough, phase, report, start, where) if plan.only_maximises else None
-        period, convergence = found or limit_of_finite_horizons(_from_terminal(plan, rough, phase), report, where)
+        found = _by_newton(plan, rough, phase, report, start) if plan.only_maximises else None
+        period, convergence = found or limit_of_finite_horizons(
+            with_settled_limits(_from_terminal(plan, rough, phase)), report
+        )
     return _with_gradient(period, scope) if scope.tracking else period, convergence
 
 
 def _by_newton(
-    plan: Plan, scope: Scope, phase: Phase, report: Report | None, start: Period | None, where: Where
+    plan: Plan, scope: Scope, phase: Phase, report: Report | None, start: Period | None
 ) -> tuple[Period, Convergence] | None:
     """None if the future turns out not to be discounted."""
-    guess = _warm_start(plan, scope, phase, start) or _coarse_start(plan, scope, phase, where)
+    guess = _warm_start(plan, scope, phase, start) or _coarse_start(plan, scope, phase)
     first, horizon = (guess, math.inf) if guess else (_from_terminal(plan, scope, phase), _first_horizon(plan))
-    iteration = Iteration(first, horizon, tolerance(scope), max_iterations(scope), report, where)
+    iteration = Iteration(with_settled_limits(first), horizon, Goal(tolerance(scope), max_iterations(scope), report))
     try:
         convergence = iteration.run()
     except UndiscountedError:
@@ -95,7 +107,7 @@ def _warm_start(plan: Plan, scope: Scope, phase: Phase, start: Period | None) ->
     return _before(start.afresh(earlier.without_gradients()), scope, phase)
 
 
-def _coarse_start(plan: Plan, scope: Scope, phase: Phase, where: Where) -> Period | None:
+def _coarse_start(plan: Plan, scope: Scope, phase: Phase) -> Period | None:
     """One step back from a rough solution on coarser grids, or None if they have none."""
     finest = max((grid.shape[0] for grid in scope.members[0].grids.values()), default=0)
     coarsest = min(COARSEST, finest // 3)
@@ -109,7 +121,7 @@ def _coarse_start(plan: Plan, scope: Scope, phase: Phase, where: Where) -> Perio
                 coarse = scope.coarser(round(coarsest * (finest / coarsest) ** (level / levels)))
                 first = _refined(period, coarse, phase) if period else _from_terminal(plan, coarse, phase)
                 iteration = Iteration(
-                    first, math.inf if period else _first_horizon(plan), COARSE_TOLERANCE, COARSE_STEPS, None, where
+                    with_settled_limits(first), math.inf if period else _first_horizon(plan), COARSE_GOAL
                 )
                 iteration.approach()
                 if level:

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
-from ddsl_xp.backends import BoolArray
-from ddsl_xp.errors import ConvergenceError, ModelError, Where
+from ddsl_xp.errors import ConvergenceError, ModelError
 from ddsl_xp.induction.convergence import Convergence
 from ddsl_xp.induction.derivative import Group
 from ddsl_xp.induction.newton import Residual
 from ddsl_xp.induction.period import Period, Steps
-from ddsl_xp.induction.progress import Blocks, Horizon, Progress, policy_needs_no_values
-from ddsl_xp.induction.stalls import Stall
+from ddsl_xp.induction.progress import ASTRAY, RESTLESS, Blocks, Progress, StepControl, policy_needs_no_values
+from ddsl_xp.induction.stalls import ENDLESS_GROWTH, Growth, Stall
 from ddsl_xp.induction.unknowns import Unknowns
 from ddsl_xp.solvers.base import UnsuitableError
 
@@ -21,22 +20,31 @@ Report = Callable[[int, float], None]
 
 PATIENCE = 8
 """The steps after which the error must have halved."""
-FLIPPING, NOISE = 1e-5, 1e-6
-"""The errors below which a step that gains nothing is put down to a few slopes that flip, or to a few values."""
 STILL = 1e-4
 """The error below which a step leaves the derivative as it was, but for a few digits."""
 CORNER_STEPS = 2
-FEW = 0.01
-ASTRAY = 1e-3
-"""The error above which a stall is put down to Newton's method itself."""
+"""The nodes that a kink may pass after each of Newton's steps."""
 FAR = 0.1
 """The error above which the last policy is no guide to the next."""
-AMPLIFICATION, MOST_AMPLIFICATION, RECENT = 10.0, 1e4, 5
-"""The ratio of distance to error that is assumed at first, the most that is believed, and the steps that tell it."""
-MAX_MENDS = 4
-"""Each holds more of the slopes that keep flipping, and the last holds them all."""
+NEARLY_KNOWN = 30
+"""The values join in once the policy's next error is within this factor of its target."""
+KINK_LAG = 10
+"""A search moves a kink only a little in a step, so its first steps understate the distance by about this factor."""
+WATCHED, WATCHED_SEARCHES, MAX_CYCLES = 20, 6, 4
+"""The plain steps for which a stall is watched, fewer where they are dear, and how often a cycle doubles them."""
+NEGLIGIBLE, NEGLIGIBLE_IN_SLOPES = 1e4, 0.01
+"""Near ties end the iteration at once if values stay within so many tolerances, and no slope moves by this share."""
+HARMLESS, USELESS = 3e-3, 0.05
+"""The width of a cycle that is like the error of a usual grid beside a kink, and that at which no answer is given."""
 SETTLING_STEPS, MAX_REGRIDDINGS = 20, 6
 """Breaks that still come and go so often after so many steps are barely breaks, and the nodes then stay as they are."""
+CYCLE_REMEDY = "Refine the grids, add `taste_shocks`, or raise the setting `tol` above that distance"
+
+
+class Goal(NamedTuple):
+    tolerance: float
+    max_steps: int
+    report: Report | None = None
 
 
 class UndiscountedError(Exception):
@@ -61,57 +69,42 @@ def from_last_policy(period: Period) -> Steps:
 class Iteration:
     """Newton's method, with a horizon that grows while the error falls and shrinks when it rises."""
 
-    def __init__(
-        self, start: Period, horizon: float, tolerance: float, max_steps: int, report: Report | None, where: Where
-    ) -> None:
-        self.point, self._horizon, self._eps = start, Horizon(horizon), start.scope.backend.eps
-        self._tolerance, self._max_steps, self._report, self._where = tolerance, max_steps, report, where
-        self._searches = any(solver.searches for solver in start.states)
+    def __init__(self, start: Period, horizon: float, goal: Goal) -> None:
+        self.point, self._control, self._goal, self._blocks = start, StepControl(horizon), goal, Blocks()
         self._guesses = self._searches and start.regularity.is_smooth
         """Whether a search may start from the last policy. With kinks, the best peak is too often another."""
         self._fallback: Period | None = None
         """Where the last plain step led, if Newton's step went elsewhere."""
         self._linearised: Residual | None = None
         """That from which the last of Newton's steps was made."""
-        self._held: dict[int, BoolArray] = {}
-        self._blocks = Blocks()
-        self._ratios = deque([AMPLIFICATION], RECENT)
-        """Of the length of each recent step of Newton's to that of its residual."""
-        self._slowness = 1.0
-        """The same ratio for an error that is only discounted away, once it is known."""
-        self._count = self._mends = self._regriddings = 0
-        self._patience = PATIENCE
-        self._grows = False
-        """Whether the values were growing without bound at the last stall."""
-        self._leapt = False
-        """Whether any step since the last stall has been Newton's."""
+        self._count = self._cycles = self._regriddings = 0
+
+    @property
+    def _searches(self) -> bool:
+        return any(solver.searches for solver in self.point.states)
 
     def run(self) -> Convergence:
-        """Leaves the fixed point in `point`, or raises `ConvergenceError`."""
-        distance = math.inf
-        while self._count < self._max_steps:
-            distance = self._until_stalled()
-            if distance <= self._tolerance:
-                return Convergence(True, self._count, distance, self._tolerance)
-            if self._count < self._max_steps:
-                self._mend(distance)
-        unfinished = Convergence(False, self._count, distance, self._tolerance)
-        raise self._error(f"{unfinished}. Raise the setting `max_iter` or `tol`")
+        """Leaves the fixed point in `point`, or a point on a cycle among near ties, or raises `ConvergenceError`."""
+        while not (outcome := self._until_stalled()).converged:
+            if self._count >= self._goal.max_steps:
+                raise self._error(f"{outcome}. Raise the setting `max_iter` or `tol`")
+            if cycle := self._after_stall(outcome.distance):
+                return cycle
+        return outcome
 
     def approach(self) -> None:
         """Goes on only until an undamped step is shorter than the tolerance. The policy alone may be near by then."""
-        progress = Progress()
-        while self._count < self._max_steps:
-            residual, _ = self._step(rescan=progress.last > FAR and self._horizon.periods < math.inf)
+        progress, smooth = Progress(), self.point.regularity.is_smooth
+        while self._count < self._goal.max_steps:
+            residual, _ = self._step(rescan=progress.last > FAR and self._control.horizon < math.inf)
             groups = self._blocks.groups(residual)
             error = max(map(residual.error, groups))
             advanced = self._advance(residual, groups, error, progress, 0.0)
             # A smooth policy follows the slopes, so they must have settled too.
-            slopes = max(map(residual.size, groups)) if self.point.regularity.is_smooth else 0.0
-            # A search with kinks moves each of them only a little in a step, so its first few are better made here.
-            kinked = self._searches and not self.point.regularity.is_smooth and self._count < PATIENCE
-            step = max(error * residual.amplification * (10 if kinked else 1), slopes)
-            if advanced and self._horizon.damping == 1 and step <= self._tolerance:
+            slopes = max(map(residual.size, groups)) if smooth else 0.0
+            lag = KINK_LAG if self._searches and not smooth and self._count < PATIENCE else 1
+            step = max(error * residual.amplification * lag, slopes)
+            if advanced and self._control.damping == 1 and step <= self._goal.tolerance:
                 return
         raise self._error("did not converge on a coarse grid")
 
@@ -123,35 +116,44 @@ class Iteration:
         self._advance(residual, groups, max(map(residual.error, groups)), Progress(), 0.0)
 
     def _error(self, problem: str) -> ConvergenceError:
-        return ConvergenceError(f"the infinite horizon {problem}", self._where)
+        return ConvergenceError(f"the infinite horizon {problem}", self.point.where)
 
-    def _until_stalled(self) -> float:
-        """Iterates until it converges or stalls, and gives the distance left."""
-        progress, error, confirming, rescan = Progress(), math.inf, False, self._horizon.periods < math.inf
-        while self._count < self._max_steps and progress.waited <= self._patience:
+    def _outcome(self, converged: bool, distance: float, cycles: bool = False) -> Convergence:
+        return Convergence(converged, self._count, distance, self._goal.tolerance, cycles)
+
+    def _until_stalled(self) -> Convergence:
+        (tolerance, max_steps, report), blocks = self._goal, self._blocks
+        progress, error, confirming, rescan = Progress(), math.inf, False, self._control.horizon < math.inf
+        rounding = 4 * self.point.scope.backend.eps
+        while self._count < max_steps and progress.waited <= PATIENCE:
             residual, complete = self._step(rescan)
-            target, blocks = max(self._tolerance / (2 * self._amplification), 4 * self._eps), self._blocks
+            target = max(tolerance / (2 * self._control.amplification), rounding)
             groups = blocks.groups(residual)
-            if not blocks.with_values and progress.after(residual.error(groups[0])) <= 30 * target:
+            if not blocks.with_values and progress.after(residual.error(groups[0])) <= NEARLY_KNOWN * target:
                 blocks.with_values, progress = True, Progress()
                 groups = blocks.groups(residual)
             error = max(map(residual.error, groups))
-            if self._report:
-                self._report(self._count, error)
-            if error <= target and complete and (distance := self._distance(residual, error)) <= self._tolerance:
-                self.point = residual.stepped()
-                return distance
+            if report:
+                report(self._count, error)
+            if error <= target and complete:
+                self._measure_discount(self._linearised or residual)
+                distance = 2 * error * self._control.amplification
+                if distance <= tolerance or error <= rounding:
+                    self.point = residual.stepped()
+                    return self._outcome(True, min(distance, tolerance))
             if confirming and error > target:
                 # The scan found choices that the guesses had missed, and would miss again.
                 self._guesses, progress = False, Progress()
             progress.note(error)
-            if error < FLIPPING and progress.waited and not self.point.regularity.is_smooth:
-                self._hold_if_few(Stall([residual]).flipping(0.1, values=progress.waited > 4 and error < NOISE))
+            if progress.waited > 1 and error >= progress.last and complete and self._may_be_negligible(residual):
+                if cycle := self._negligible_cycle(residual):
+                    return cycle
+                continue
             self._advance(residual, groups, error, progress, target)
             # A search starts from the last policy, and scans afresh only when that may be far off, or to confirm it.
             confirming = error <= target and not complete
             rescan = confirming or error > FAR
-        return max(error, 2 * self._tolerance)
+        return self._outcome(False, max(error, 2 * tolerance))
 
     def _step(self, rescan: bool) -> tuple[Residual, bool]:
         """A backward step from the point, and whether it looked for everything that a step can find.
@@ -170,46 +172,33 @@ class Iteration:
                     continue
                 raise
             if after.matches(before := Unknowns(self.point)):
-                return Residual(before, after, self._held), settled or not (quick or regridded)
-            self.point, self._fallback, self._held, regridded = after.period.followed_by(None), None, {}, True
+                return Residual(before, after), settled or not (quick or regridded)
+            self.point, self._fallback, regridded = after.period.followed_by(None), None, True
             self._regriddings += self._count > SETTLING_STEPS
 
-    @property
-    def _amplification(self) -> float:
-        return max(self._slowness, *self._ratios)
-
-    def _distance(self, residual: Residual, error: float) -> float:
-        """A small step proves little when the contraction is slow, so the error is scaled up by its slowness."""
-        self._slowness = 1 / (1 - self._discount(self._linearised or residual))
-        distance = 2 * error * self._amplification
-        return min(distance, self._tolerance) if error <= 4 * self._eps else distance
-
-    def _discount(self, residual: Residual) -> float:
+    def _measure_discount(self, residual: Residual) -> float:
         if (discount := residual.derivative.discount) >= 1:
             raise UndiscountedError
+        self._control.discount = discount
         return discount
 
     def _advance(
         self, residual: Residual, groups: list[Group], error: float, progress: Progress, target: float
     ) -> bool:
         """Moves the point on, and says so, unless the last step did such harm that it is taken back."""
-        horizon, last = self._horizon, progress.last
-        if not error < max(10 * last, ASTRAY) and self._retreat():
+        control = self._control
+        if control.is_setback(error, progress.last) and self._retreat():
             return False
-        # An error of exactly 1 says only that some entry became feasible, or ceased to be 0.
-        if last < math.inf and (error < max(last, FLIPPING) or horizon.periods == 1 or last == 1):
-            horizon.grow()
-        elif last < math.inf:
-            horizon.shrink()
-        horizon.periods, progress.last = horizon.periods if error <= horizon.trusted else 1, error
+        control.adapt(error, progress.last)
+        progress.last = error
         earlier = self._linearised if self._still_serves(residual, groups) else None
         self.point, self._fallback, self._linearised = residual.stepped(), None, None
-        if horizon.periods > 1:
-            self._leapt, self._linearised = True, earlier or residual if self._blocks.with_values else None
-            self._fallback, self.point = self.point, residual.newton_step(groups, horizon.damping, target, earlier)
-            if self._searches and error < ASTRAY and not (self._held or self.point.regularity.is_smooth):
+        if control.horizon > 1:
+            self._linearised = earlier or residual if self._blocks.with_values else None
+            self._fallback, self.point = self.point, residual.newton_step(groups, control.damping, target, earlier)
+            if self._searches and RESTLESS < error < ASTRAY and not self.point.regularity.is_smooth:
                 self._settle_corners()
-            self._ratios.append(min(residual.amplification, MOST_AMPLIFICATION))
+            control.note_leap(residual.amplification)
         return True
 
     def _settle_corners(self) -> None:
@@ -220,7 +209,7 @@ class Iteration:
     def _still_serves(self, residual: Residual, groups: list[Group]) -> bool:
         """Whether the last linearisation will do for one more step, since a smooth policy has all but stood still."""
         last = self._linearised
-        if last is None or self._held or not (self.point.regularity.is_smooth and last.after.matches(residual.after)):
+        if last is None or not (self.point.regularity.is_smooth and last.after.matches(residual.after)):
             return False
         policy = groups[0] or groups[1]
         return last.size(policy) < STILL and residual.size(sum(groups, ())) < last.size(policy) / 100
@@ -230,52 +219,76 @@ class Iteration:
         if self._fallback is None:
             return False
         self.point, self._fallback = self._fallback, None
-        self._horizon.shrink(2)
+        self._control.shorten(2)
         return True
 
-    def _mend(self, distance: float) -> None:
-        """Watches a stalled iteration for some plain steps, and ends a cycle or says why it cannot go on."""
-        self.point, self._fallback = self._fallback or self.point, None
-        watched: list[Residual] = []
-        end = self._count + (6 if self._searches else 20)
-        while self._count < end or len(watched) < 2:
+    # Stalls
+
+    @property
+    def _negligible(self) -> float:
+        return min(NEGLIGIBLE * self._goal.tolerance, HARMLESS)
+
+    def _may_be_negligible(self, residual: Residual) -> bool:
+        """Whether near ties may be all that keeps Newton's method from gaining, and matter to no value or slope."""
+        every = tuple(range(len(residual.after.blocks)))
+        return (
+            self._fallback is not None
+            and residual.error(every) * self._control.amplification <= self._negligible
+            and residual.size(every) <= NEGLIGIBLE_IN_SLOPES
+            and not policy_needs_no_values(self.point)
+        )
+
+    def _negligible_cycle(self, residual: Residual) -> Convergence | None:
+        """Takes a second plain step, which shows what the first one's slopes do to the values."""
+        discount = self._measure_discount(self._linearised or residual)
+        self.point, self._fallback = residual.stepped(), None
+        stall = self._watched(2, Stall(residual))
+        distance = stall.distance(discount)
+        return self._outcome(True, distance, cycles=True) if distance <= self._negligible else None
+
+    def _watched(self, steps: int, stall: Stall | None = None) -> Stall:
+        """Takes plain steps until so many in a row have had the same nodes."""
+        while stall is None or len(stall) < steps:
             residual, _ = self._step(rescan=True)
             self.point = residual.stepped()
-            watched = [*watched, residual] if watched and watched[0].after.matches(residual.after) else [residual]
-        self._discount(residual)
-        stall = Stall(watched)
+            if stall is not None and stall.last.after.matches(residual.after):
+                stall.add(residual)
+            else:
+                stall = Stall(residual)
+            if self._goal.report:
+                self._goal.report(self._count, stall.errors[-1])
+        return stall
+
+    def _after_stall(self, error: float) -> Convergence | None:
+        """Watches some plain steps. It ends the iteration if they go round a cycle or have no bound."""
+        self.point, self._fallback = self._fallback or self.point, None
+        control, steps = self._control, (WATCHED_SEARCHES if self._searches else WATCHED) * 2**self._cycles
+        stall = self._watched(steps)
+        discount = self._measure_discount(stall.last)
         if stall.limit_is_moving:
-            self._patience *= 2
-            return
-        self._horizon.periods, leapt, self._leapt = 1, self._leapt, False
-        if leapt and (distance > ASTRAY or (self.point.regularity.is_smooth and self._horizon.trusted == math.inf)):
+            return None
+        leapt, distance = control.restart(), stall.distance(discount)
+        may_tie = not (policy_needs_no_values(self.point) or stall.is_dying_away)
+        if may_tie and distance <= (self._negligible * leapt if stall.is_steady else HARMLESS):
+            return self._outcome(True, distance, cycles=True)
+        untried = self.point.regularity.is_smooth and control.trusted == math.inf
+        if leapt and (error > ASTRAY or untried or stall.is_steady or stall.is_dying_away):
             # Newton's method may be heading for a fixed point that repels, so plain steps must first come nearer.
-            self._horizon.trusted = residual.error(range(len(residual.after.blocks))) / 5
-            return
-        grew, self._grows = self._grows, stall.is_steady and not stall.is_slowing and distance > 1e-5
-        if self._grows and not (grew or self.point.regularity.is_smooth):
-            return  # Part of a long cycle can look like growth, so it must be seen twice.
-        if self._grows:
-            raise self._error(
-                "has no finite value: it changes by more with every further period. Households are too patient "
-                "for the return or the growth in the model, so that putting consumption off always pays"
-            )
-        if stall.is_steady and stall.is_slowing and not (self._searches and leapt):
-            return
-        self._mends += 1
-        if self._mends > MAX_MENDS:
-            raise self._error(
-                f"goes round a cycle, in which its value changes by {distance:.1e}. Choices of nearly equal value keep "
-                "swapping: refine the grids, add `taste_shocks`, or raise the setting `tol` above that change"
-            )
-        if not policy_needs_no_values(self.point):
-            self._hold(stall.flipping(0.03 if self._mends < MAX_MENDS - 1 else 0.0))
+            control.distrust(stall.errors[-1])
+        elif stall.is_steady:
+            self._follow_growth(stall)
+        elif not stall.is_dying_away:
+            self._cycles += 1
+        if self._cycles <= MAX_CYCLES:
+            return None
+        if distance > max(USELESS, self._goal.tolerance):
+            raise self._error(f"goes round a cycle, which moves its value by {distance:.1e}. {CYCLE_REMEDY}")
+        return self._outcome(distance <= max(HARMLESS, self._goal.tolerance), distance, cycles=True)
 
-    def _hold(self, flipping: dict[int, BoolArray]) -> None:
-        more = {i: x | self._held[i] if i in self._held else x for i, x in flipping.items()}
-        self._held = {**self._held, **more}
-
-    def _hold_if_few(self, flipping: dict[int, BoolArray]) -> None:
-        count = self.point.scope.backend.xp.count_nonzero
-        if all(int(count(x)) <= max(FEW * x.shape[0], 4) for x in flipping.values()):
-            self._hold(flipping)
+    def _follow_growth(self, stall: Stall) -> None:
+        """Takes plain steps for as long as each changes the values by more than the last. That may be only a phase."""
+        growth = Growth()
+        while growth.goes_on(stall) and self._count < self._goal.max_steps:
+            if growth.is_endless:
+                raise self._error(ENDLESS_GROWTH)
+            stall = self._watched(WATCHED)

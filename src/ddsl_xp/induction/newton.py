@@ -26,21 +26,16 @@ class Residual:
     """What one backward step did to the unknowns.
 
     Marginal values are compared by their square roots, in which the step is nearly linear for the usual utilities.
-    The entries in `held`, by block, stay as they were.
     """
 
-    def __init__(self, before: Unknowns, after: Unknowns, held: Mapping[int, BoolArray]) -> None:
-        self.before, self.after, self.backend, self._held = before, after, after.backend, held
+    def __init__(self, before: Unknowns, after: Unknowns) -> None:
+        self.before, self.after, self.backend = before, after, after.backend
         self._masks: dict[int, BoolArray | None] = {}
         self._changes: dict[int, FloatArray] = {}
         self._errors: dict[int, float] = {}
         self._solvers: dict[tuple[Group, float], Callable[[FloatArray, float], FloatArray]] = {}
         self.amplification = 1.0
         """The most by which a solve made a residual longer."""
-
-    def free(self, i: int, x: FloatArray) -> FloatArray:
-        """An array of a block's shape, with 0 at the entries that are held."""
-        return self.backend.xp.where(self._held[i], 0.0, x) if i in self._held else x
 
     def _moving(self, i: int) -> BoolArray | None:
         return self._masks[i] if i in self._masks else self._masks.setdefault(i, self._moving_entries(i))
@@ -54,7 +49,7 @@ class Residual:
     def _moving_entries(self, i: int) -> BoolArray | None:
         """Those that Newton's step moves, or None for all. The others take their new values."""
         old, new = self.before.blocks[i], self.after.blocks[i]
-        masks = [x for x in (old.finite, new.finite, ~self._held[i] if i in self._held else None) if x is not None]
+        masks = [x for x in (old.finite, new.finite) if x is not None]
         if new.role is Role.MARGINAL and self.backend.any(~(same_sign := old.array * new.weight * new.array > 0)):
             masks.append(same_sign)
         return reduce(operator.and_, masks) if masks else None
@@ -76,7 +71,7 @@ class Residual:
             changed = xp.logical_xor(old.unit > 0, new.unit > 0)
             if new.role is Role.MARGINAL:
                 changed = changed | ((new.unit > 0) & ~moving)
-            error = self.free(i, xp.where(changed, 1.0, error))
+            error = xp.where(changed, 1.0, error)
         return float(xp.max(error))
 
     def size(self, group: Group) -> float:
@@ -153,5 +148,5 @@ class Residual:
                 else:
                     moved = old.array + moves[i] * old.unit
                 array = moved if (moving := self._moving(i)) is None else xp.where(moving, moved, array)
-            arrays.append(xp.where(self._held[i], old.array, array) if i in self._held else array)
+            arrays.append(array)
         return self.after.with_arrays(arrays)

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any, cast
 
 from ddsl_xp.backends import Array, FloatArray
+from ddsl_xp.errors import Where
 from ddsl_xp.evaluation.grids import TensorGrid
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.induction.plan import Plan
@@ -73,6 +74,12 @@ class Period:
     def following(self) -> Period:
         """The next period. One that repeats for ever follows itself."""
         return self.next or self
+
+    @property
+    def where(self) -> Where:
+        """The place of its first stage."""
+        assert self.phase is not None
+        return self.plan.stages[self.phase.stages[0]].where
 
     @property
     def onward(self) -> Scope:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 
 from ddsl_xp.induction.derivative import Group
 from ddsl_xp.induction.newton import Residual
@@ -10,6 +11,14 @@ from ddsl_xp.induction.period import Period
 
 GROWTH, ENDLESS = 6, 200
 """The factor by which the horizon grows after a step that helped, and the horizon beyond which it is infinite."""
+SETBACK = 10
+"""A step that multiplies the error by more is taken back."""
+ASTRAY, RESTLESS = 1e-3, 1e-5
+"""The error above which a setback is put down to Newton's method, and below which a rise is put down to ties."""
+CAUTION = 5
+"""Once Newton's method has stalled, plain steps must divide the error by this before it is tried again."""
+AMPLIFICATION, MOST_AMPLIFICATION, RECENT = 10.0, 1e4, 5
+"""The ratio of distance to error that is assumed at first, the most that is believed, and the steps that tell it."""
 
 
 class Progress:
@@ -28,26 +37,61 @@ class Progress:
         return error if self.last == math.inf else error * min(error / self.last, 1) ** 2
 
 
-class Horizon:
-    """About how many backward steps one of Newton's stands for (Bertsekas and Ioffe, 1996).
+class StepControl:
+    """How far to step, and how far the fixed point may be.
 
-    At 1 it is value function iteration, which is safe, and at infinity Newton's method, which is fast.
+    The `horizon` is about how many backward steps one of Newton's stands for (Bertsekas and Ioffe, 1996). At 1 it is
+    value function iteration, which is safe, and at infinity Newton's method, which is fast.
     """
 
-    def __init__(self, periods: float) -> None:
-        self.periods = periods
+    def __init__(self, horizon: float) -> None:
+        self.horizon = horizon
         self.trusted = math.inf
-        """The error above which it is 1."""
+        """The error above which the horizon is 1."""
+        self.discount = 0.0
+        """The rate at which an error in the level of the values dies away, once it is known."""
+        self.leapt = False
+        """Whether any step since the last stall has been Newton's."""
+        self._ratios = deque([AMPLIFICATION], RECENT)
 
     @property
     def damping(self) -> float:
-        return 1 - 1 / self.periods
+        return 1 - 1 / self.horizon
 
-    def grow(self) -> None:
-        self.periods = math.inf if self.periods * GROWTH > ENDLESS else self.periods * GROWTH
+    @property
+    def amplification(self) -> float:
+        """The ratio of distance to error. A small step proves little when the contraction is slow."""
+        return max(1 / (1 - self.discount), *self._ratios)
 
-    def shrink(self, times: int = 1) -> None:
-        self.periods = max(min(self.periods, ENDLESS) / GROWTH**times, 1)
+    @staticmethod
+    def is_setback(error: float, last: float) -> bool:
+        return not error < max(SETBACK * last, ASTRAY)
+
+    def adapt(self, error: float, last: float) -> None:
+        """Lengthens the horizon if the error fell, and shortens it if the error rose."""
+        # An error of exactly 1 says only that some entry became feasible, or ceased to be 0.
+        if last < math.inf and (error < max(last, RESTLESS) or self.horizon == 1 or last == 1):
+            self.horizon = math.inf if self.horizon * GROWTH > ENDLESS else self.horizon * GROWTH
+        elif last < math.inf:
+            self.shorten()
+        if not error <= self.trusted:
+            self.horizon = 1
+
+    def shorten(self, times: int = 1) -> None:
+        self.horizon = max(min(self.horizon, ENDLESS) / GROWTH**times, 1)
+
+    def note_leap(self, amplification: float) -> None:
+        """Takes the ratio of the length of one of Newton's steps to that of its residual."""
+        self.leapt = True
+        self._ratios.append(min(amplification, MOST_AMPLIFICATION))
+
+    def restart(self) -> bool:
+        """Goes back to plain steps after a stall, and says whether there had been any others."""
+        self.horizon, leapt, self.leapt = 1, self.leapt, False
+        return leapt
+
+    def distrust(self, error: float) -> None:
+        self.trusted = min(error, self.trusted) / CAUTION
 
 
 class Blocks:

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import math
 
-from ddsl_xp.errors import ConvergenceError, Where
+from ddsl_xp.errors import ConvergenceError
 from ddsl_xp.induction.convergence import Convergence, max_iterations, tolerance
 from ddsl_xp.induction.iteration import MAX_REGRIDDINGS, SETTLING_STEPS, Report, same_nodes, step_back
 from ddsl_xp.induction.newton import Residual
 from ddsl_xp.induction.period import Period
-from ddsl_xp.induction.stalls import Stall
+from ddsl_xp.induction.stalls import ENDLESS_GROWTH, Growth, Stall
 from ddsl_xp.induction.unknowns import Unknowns, joined
 from ddsl_xp.solvers.base import Role
 
@@ -25,9 +25,10 @@ RELAXATIONS = 1.0, 0.5, 0.1
 """The shares of each step that are taken, in turn, where whole ones go round a cycle."""
 
 
-def limit_of_finite_horizons(point: Period, report: Report | None, where: Where) -> tuple[Period, Convergence]:
+def limit_of_finite_horizons(point: Period, report: Report | None) -> tuple[Period, Convergence]:
     wanted, most, floor = tolerance(point.scope), max_iterations(point.scope), 4 * point.scope.backend.eps
     relaxations, errors, recent = list(RELAXATIONS), list[float](), list[Residual]()
+    growth, where = Growth(), point.where
     regriddings, distance, mark, slowest = 0, math.inf, math.inf, 0.0
     for count in range(1, most + 1):
         before = Unknowns(point)
@@ -36,7 +37,7 @@ def limit_of_finite_horizons(point: Period, report: Report | None, where: Where)
             point, errors, recent = after.period.followed_by(None), [], []
             regriddings += count > SETTLING_STEPS
             continue
-        residual = Residual(before, after, {})
+        residual = Residual(before, after)
         errors.append(residual.error(range(len(after.blocks))))
         if report:
             report(count, errors[-1])
@@ -53,11 +54,18 @@ def limit_of_finite_horizons(point: Period, report: Report | None, where: Where)
             and (rate := _sole_rate(*recent[-2:]))
         ):
             point, errors, slowest = _relaxed(residual, 1 / (1 - rate)), [], max(rate, slowest)
-        if not errors or len(errors) % PATIENCE:
+        if not errors or len(errors) % WINDOW:
             continue
-        stall, error = Stall(recent), max(errors[-WINDOW:])
-        if stall.is_steady and not stall.is_slowing and (_nothing_rests(residual) or count > _longest_path(point)):
-            raise ConvergenceError("the infinite horizon has no finite value: the future is not discounted", where)
+        stall = Stall(recent[0], recent[1:])
+        # The way to a goal may be long, and until it is reached every period adds its cost.
+        if growth.goes_on(stall) and (_nothing_rests(residual) or count > _longest_path(point)):
+            if growth.is_level:
+                raise ConvergenceError("the infinite horizon has no finite value: the future is not discounted", where)
+            if growth.is_endless:
+                raise ConvergenceError(f"the infinite horizon {ENDLESS_GROWTH}", where)
+        if len(errors) % PATIENCE:
+            continue
+        error = max(errors[-WINDOW:])
         if error > 0.9 * mark and not stall.is_steady:
             del relaxations[0]
             if not relaxations:

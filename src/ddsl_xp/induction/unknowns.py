@@ -7,15 +7,20 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from ddsl_xp.backends import Backend, BoolArray, FloatArray
+from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.period import Period
 from ddsl_xp.solvers.base import GridSolver, Role, Unknown
+
+SAMPLE = 500
+"""About as many entries tell the usual size of a block."""
 
 
 class Block:
     """One of those arrays, flat."""
 
-    def __init__(self, backend: Backend, solver: GridSolver, unknown: Unknown) -> None:
-        self.backend, self.solver, self.role, self._unknown = backend, solver, unknown.role, unknown
+    def __init__(self, scope: Scope, solver: GridSolver, unknown: Unknown) -> None:
+        self.backend, self.solver, self.role = scope.backend, solver, unknown.role
+        self._scope, self._unknown = scope, unknown
         self.array = self.backend.flat(unknown.array)
 
     @cached_property
@@ -28,6 +33,13 @@ class Block:
     def masked(self, x: FloatArray) -> FloatArray:
         return x if self.finite is None else self.backend.xp.where(self.finite, x, 0.0)
 
+    def _sample(self, x: FloatArray) -> FloatArray:
+        """Some entries on the model's own grid, in order. Those in a gap below it can be of quite another size."""
+        backend, layout = self.backend, self.solver.layout
+        if layout.axes and (added := layout.axes[-1].added_below(self._scope)):
+            x = backend.flat(backend.reshape(x, (math.prod(layout.shape(self._scope)[:-1]), -1))[:, added:])
+        return backend.xp.sort(x[:: x.shape[0] // SAMPLE + 1])
+
     @cached_property
     def unit(self) -> FloatArray:
         """Of a change, which makes it relative. It is 0 where there is nothing to change.
@@ -38,7 +50,7 @@ class Block:
         size = self.masked(xp.abs(self.array))
         if self.role is Role.MARGINAL:
             return size
-        sample = xp.sort(size[:: size.shape[0] // 500 + 1])
+        sample = self._sample(size)
         usual = sample[sample.shape[0] * 3 // 4]
         least = xp.where(usual > 0, usual, 1.0)
         return self.masked(xp.maximum(size, least if self.role is Role.VALUE else least / 10))
@@ -48,13 +60,21 @@ class Block:
         """One over the unit, or 0."""
         return self.backend.finite_or_zero(1 / self.unit)
 
+    @cached_property
+    def strict_weight(self) -> FloatArray:
+        """The same, or one over the spread of the values if that is more, so that a constant hides nothing."""
+        xp, sample = self.backend.xp, self._sample(self.masked(self.array))
+        low, middle, high = (sample[sample.shape[0] * tenths // 10] for tenths in (1, 5, 9))
+        spread = xp.maximum(xp.abs(self.array - middle), high - low)
+        return self.masked(xp.maximum(self.weight, xp.where(high > low, 1 / spread, 0.0)))
+
 
 class Unknowns:
     """The blocks of a period. Whatever else its tables hold, such as their nodes, is taken as given."""
 
     def __init__(self, period: Period) -> None:
         self.period, self.backend = period, period.scope.backend
-        self.blocks = [Block(self.backend, key, x) for key, stored in period.states.items() for x in stored.unknowns()]
+        self.blocks = [Block(period.scope, key, x) for key, stored in period.states.items() for x in stored.unknowns()]
 
     def matches(self, other: Unknowns) -> bool:
         return [x.array.shape for x in self.blocks] == [x.array.shape for x in other.blocks]

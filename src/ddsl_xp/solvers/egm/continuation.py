@@ -55,6 +55,17 @@ class Continuation(Stored):
             self, value=value, marginal=marginal, cross_slopes=dict(zip(self.cross_slopes, cross, strict=True))
         )
 
+    def limit(self, backend: Backend) -> FloatArray:
+        """A column of each row's least savings: infinite where none is feasible."""
+        return backend.xp.where(self.value[:, -1:] > -math.inf, self.savings[:, :1], math.inf)
+
+    def moved_to(self, backend: Backend, limit: FloatArray) -> Self:
+        """The same values, at savings that begin at another `limit`."""
+        xp, hopeless = backend.xp, limit == math.inf
+        savings = xp.where(hopeless, self.savings, limit + (self.savings - self.savings[:, :1]))
+        value, marginal = xp.where(hopeless, -math.inf, self.value), xp.where(hopeless, 0.0, self.marginal)
+        return replace(self, value=value, marginal=marginal, savings=savings, breaks=None, cliffs=None)
+
     def part(self, rows: slice) -> Self:
         arrays = {name: x[rows, :] if x.shape[0] > 1 else x for name, x in self.arrays().items()}
         return self.from_arrays(arrays, list(self.cross_slopes))

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ddsl_xp.backends import Array, FloatArray, IndexArray, joint_shape
+from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray, joint_shape
 from ddsl_xp.calculus.algebra import derivative, jumps, variables_in
 from ddsl_xp.calculus.budget import SAVINGS, Budget
 from ddsl_xp.errors import ModelError, warn
@@ -21,17 +23,30 @@ from ddsl_xp.kernels.cells import Sample, sample
 from ddsl_xp.model.structure import Stage
 from ddsl_xp.model.symbols import PERIOD
 from ddsl_xp.solvers.base import WRITTEN_JUMP, Names, PeriodView, UnsuitableError
+from ddsl_xp.solvers.egm import natural_limit
 from ddsl_xp.solvers.egm.continuation import Continuation
 from ddsl_xp.solvers.expectation import Expectation
 
 _PROBES = np.concatenate([[1e-9], np.linspace(0, 1, 17)[1:]])
 """Where, between an infeasible level and a feasible one, to look for the edge."""
+_NO_GRADIENT = "ends at a natural limit, whose own movement gradients leave out; state the limit in its space"
+
+
+class _Nodes(NamedTuple):
+    mesh: dict[str, Array]
+    """Of the passive variables."""
+    savings: FloatArray
+    capped: FloatArray
+    """1 where they end at a stated limit."""
+    bottomless: bool
+    """Whether any row has no stated lower limit."""
 
 
 class SavingsGrid:
     """The least savings is the stated limit, or the natural one if the continuation value is -inf above that.
 
-    Every row has the same number of nodes: those outside a row's limits coincide with the limit.
+    Every row has the same number of nodes: those outside a row's limits coincide with the limit. In an
+    infinite horizon they are drawn in to begin at the natural limit, as they are where that is stated.
     """
 
     def __init__(
@@ -60,8 +75,8 @@ class SavingsGrid:
         """How the stated limit moves with a continuous passive variable, if it does."""
         return self._slopes[name](scope, points)[0] if name in self._slopes else None
 
-    def _stated(self, scope: Scope, kinked: bool) -> tuple[dict[str, Array], FloatArray, FloatArray, bool]:
-        """The passive variables' mesh, the nodes, where they end at a stated limit, and whether they start at none."""
+    def _stated(self, scope: Scope, kinked: bool, natural: FloatArray | None = None) -> _Nodes:
+        """The nodes between the stated limits, or from a `natural` limit where that is tighter."""
         backend, xp, mesh = scope.backend, scope.backend.xp, self.layout.mesh(scope, 1)
         grid = self.axis.grid(scope)
         nodes = grid.at(mesh, backend.arange(grid.size))
@@ -76,6 +91,10 @@ class SavingsGrid:
             raise ModelError(f"the grid of `{self.axis.variable.name}` ends below its limit", self.axis.variable.where)
         elif backend.any(nodes[..., :1] - floor > 0.01 * grid.span):
             self._warn("starts well above its lower limit, so one cell spans the gap; lower the grid's min")
+        if natural is not None:
+            first, last = nodes[..., :1], nodes[..., -1:]
+            drawn_in = natural + (nodes - first) * ((last - natural) / (last - first) if self.budget.direct else 1.0)
+            nodes, floor = xp.where(natural > floor, drawn_in, nodes), xp.where(natural > floor, natural, floor)
         if kinked and not backend.any((floor >= 0) | (nodes[..., -1:] <= 0)):
             # A rate for debts that differs from that for savings puts a kink at 0, which two nodes resolve.
             beside = backend.asarray([-1.0, 1.0]) * (math.sqrt(backend.eps) * grid.span / 10)
@@ -86,26 +105,83 @@ class SavingsGrid:
         column = backend.arange(shape[-1])
         nodes = xp.where(column == 0, floor, xp.where((column == shape[-1] - 1) & capped, ceiling, nodes))
         capped = backend.as_real(xp.reshape(capped, capped.shape or (1,)))
-        return mesh, within(backend, nodes, floor, ceiling), capped, bottomless
+        return _Nodes(mesh, within(backend, nodes, floor, ceiling), capped, bottomless)
 
-    def continuation(self, period: PeriodView, across: Names, breaks: Breaks | None) -> Continuation:
+    def _usual(self, scope: Scope, kinked: bool = False) -> _Nodes:
+        return scope.keep((self, kinked, scope.t if self._ages else None), lambda: self._stated(scope, kinked))
+
+    def _by_row(self, scope: Scope, x: FloatArray, shared: bool = False) -> FloatArray:
+        backend, xp = scope.backend, scope.backend.xp
+        if shared and math.prod(x.shape[:-1]) == 1:
+            return xp.reshape(x, (1, -1))
+        return xp.reshape(backend.expand(x, (*self.layout.shape(scope), x.shape[-1])), (-1, x.shape[-1]))
+
+    # The natural limit
+
+    def has_natural_limit(self, scope: Scope, stored: Continuation) -> bool:
+        """Whether the savings of any row begin above the stated limit."""
+        return scope.backend.any(stored.savings[:, :1] > self._by_row(scope, self._usual(scope).savings[..., :1], True))
+
+    def resolution(self, scope: Scope) -> FloatArray:
+        return natural_limit.resolution(scope.backend, self._usual(scope).savings)
+
+    def top(self, scope: Scope) -> FloatArray:
+        """For each row, the level that a natural limit must stay below."""
+        top = self._by_row(scope, self._usual(scope).savings[..., -1:])
+        return top if self.budget.direct else top + math.inf
+
+    def least_feasible(self, period: PeriodView) -> FloatArray:
+        """For each row, the least savings from which every successor is feasible, even if that is above the grid."""
+        scope, stated = period.scope, self._usual(period.scope).savings
+        return self._by_row(scope, natural_limit.least_feasible(scope.backend, self._feasibility(period), stated))
+
+    def _feasibility(self, period: PeriodView) -> natural_limit.Feasible:
+        needed = {name: x for name, x in self._usual(period.scope).mesh.items() if name in self._needed}
+
+        def feasible(savings: FloatArray) -> BoolArray:
+            (value,) = period.evaluate(self.future, {**needed, SAVINGS.name: savings})
+            return period.scope.backend.expand(value > -math.inf, joint_shape(value, savings))
+
+        return feasible
+
+    def _from_natural_limit(self, period: PeriodView, later: Continuation) -> _Nodes:
+        """The following period's limit is kept if it still holds, so that rounding does not keep moving the nodes."""
+        scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
+        stated, feasible, shape = self._usual(scope).savings, self._feasibility(period), (*self.layout.shape(scope), 1)
+        with backend.gradients(False):
+            floors = backend.expand(backend.detach(later.savings[:, :1]), (math.prod(shape), 1))
+            limit = natural_limit.shared(backend, xp.reshape(floors, shape))
+            if not natural_limit.still_holds(backend, feasible, limit, stated):
+                limit = xp.reshape(self.least_feasible(period), shape)
+                within_grid = limit < xp.reshape(self.top(scope), shape)
+                limit = natural_limit.shared(backend, xp.where(within_grid, limit, stated[..., :1]))
+        if scope.tracking:
+            self._warn(_NO_GRADIENT)
+        return self._stated(scope, period.regularity.kinks, backend.detach(limit))
+
+    # The backward step
+
+    def continuation(
+        self, period: PeriodView, across: Names, later: Continuation | None, breaks: Breaks | None
+    ) -> Continuation:
         """The continuation value at the nodes, and twice on each side of each break."""
         scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
-        mesh, nodes, capped, bottomless = scope.keep(
-            (self, scope.t if self._ages else None), lambda: self._stated(scope, period.regularity.kinks)
-        )
-        rows, places = self.layout.shape(scope), None
-
-        def by_row(x: FloatArray, shared: bool = False) -> FloatArray:
-            if shared and math.prod(x.shape[:-1]) == 1:
-                return xp.reshape(x, (1, -1))
-            return xp.reshape(backend.expand(x, (*rows, x.shape[-1])), (-1, x.shape[-1]))
-
+        rows, places, by_row = self.layout.shape(scope), None, partial(self._by_row, scope)
+        mesh, nodes, capped, bottomless = usual = self._usual(scope, period.regularity.kinks)
+        if (
+            later
+            and None in scope.lengths
+            and later.value.shape[0] == math.prod(rows)
+            and self.has_natural_limit(scope, later)
+        ):
+            mesh, nodes, capped, bottomless = self._from_natural_limit(period, later)
         if breaks is not None:
             nodes, places = with_breaks(backend, by_row(nodes), breaks, 2)
             nodes = xp.reshape(nodes, (*rows, -1))
-        first = nodes[..., :1]
+        first = usual.savings[..., :1]
         nodes, capped, columns = self._feasible(period, mesh, nodes, capped, (SAVINGS.name, *across))
+        # The terminal value, from which an infinite horizon only starts, may forgive any debt.
+        bottomless = bottomless and (later is not None or None not in scope.lengths)
         if bottomless and backend.any((columns[0][..., :1] > -math.inf) & (nodes[..., :1] == first)):
             self._warn("has no lower limit within reach, so the grid's min acts as one; state the limit in its space")
         value, marginal, *cross = map(by_row, columns)
@@ -194,7 +270,7 @@ class SavingsGrid:
                 below = xp.take_along_axis(tried, xp.maximum(failed - 1, 0), axis=-1)
                 good, bad = xp.take_along_axis(tried, failed, axis=-1), xp.where(failed > 0, below, bad)
         if scope.tracking:
-            self._warn("ends at a natural limit, whose own movement gradients leave out; state the limit in its space")
+            self._warn(_NO_GRADIENT)
         return xp.where(on_node, start, good), True
 
     def _refuse_nan(self, period: PeriodView, mesh: Points, nodes: FloatArray, x: FloatArray, wrt: Names) -> None:

@@ -82,17 +82,17 @@ class Egm(GridSolver[Continuation, PolicyTable]):
     @override
     def tabulate(self, period: PeriodView) -> Continuation:
         later = period.later(self)
-        continuation = self.grid.continuation(period, self._across, later.breaks if later else None)
+        continuation = self.grid.continuation(period, self._across, later, later.breaks if later else None)
         found = self.grid.find_breaks(period, continuation)
         if not Breaks.same(period.scope.backend, continuation.breaks, found):
-            continuation = self.grid.continuation(period, self._across, found)
+            continuation = self.grid.continuation(period, self._across, later, found)
         return self._finished(period.scope, continuation)
 
     @override
     def on_same_nodes(self, period: PeriodView) -> Continuation:
         later = period.later(self)
         return self._finished(
-            period.scope, self.grid.continuation(period, self._across, later.breaks if later else None)
+            period.scope, self.grid.continuation(period, self._across, later, later.breaks if later else None)
         )
 
     def _finished(self, scope: Scope, continuation: Continuation) -> Continuation:
