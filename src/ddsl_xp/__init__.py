@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ddsl_xp.extras import importing
 
 with importing():
+    from ddsl_xp.accuracy.report import Accuracy
     from ddsl_xp.errors import BackendError, ConvergenceError, ModelError, ModelWarning
     from ddsl_xp.evaluation.check import Finding, check
     from ddsl_xp.induction.verification import Verification
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from ddsl_xp.results.panel import Panel, simulate
 
 __all__ = [
+    "Accuracy",
     "BackendError",
     "Calibrated",
     "ConvergenceError",

@@ -44,6 +44,10 @@ class ConvergenceError(ModelError):
     """An iteration did not reach its fixed point, or there is none."""
 
 
+class MemoryLimitError(ModelError):
+    """A job would need more memory than it may have."""
+
+
 class BackendError(RuntimeError):
     """A backend is not installed, or lacks the device or precision asked for."""
 

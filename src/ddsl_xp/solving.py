@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
+import sys
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from ddsl_xp.accuracy.choice import choose, require_accuracy
+from ddsl_xp.accuracy.measurement import announcing
 from ddsl_xp.backends import Backend, backend_for_solve, copied
 from ddsl_xp.errors import warn
 from ddsl_xp.evaluation.check import check
@@ -34,6 +37,7 @@ def solve(
     compiled: bool | None = None,
     progress: bool = False,
     verify: bool = True,
+    accuracy: float | None = None,
 ) -> Solution:
     """Solve a model.
 
@@ -49,6 +53,8 @@ def solve(
         progress: Whether to show a progress bar.
         verify: Whether to hold the solution against the Bellman lines at a small sample of states. A stage that fails
             is solved again by a safer method, and if that fails too, a `ModelWarning` says where and why.
+        accuracy: A relative error, such as 1e-3. Grids are then lengthened and refined, and shocks given more nodes,
+            until `Solution.accuracy` is within it. If that cannot be reached, a `ModelWarning` says what was.
 
     Returns:
         The solution.
@@ -59,6 +65,14 @@ def solve(
         1.1
     """
     require_model(model, "solve")
+    if accuracy is not None:
+        keep = None if keep is None else list(keep)
+        options: dict[str, Any] = {"device": device, "dtype": dtype, "batch": batch, "keep": keep, "compiled": compiled}
+
+        def once(trial: Model, last: Solution | None) -> Solution:
+            return solve(trial, backend, start=last or start, progress=progress, verify=verify, **options)
+
+        return _solve_accurately(model, accuracy, once, progress)
     began, model = time.perf_counter(), model.snapshot()
     batch = {name: copied(x.to_numpy() if hasattr(x, "to_numpy") else x) for name, x in (batch or {}).items()}
     arrays = backend_for_solve(backend, device, dtype, compiled, lambda plain: not batch and _is_small(model, plain))
@@ -80,6 +94,21 @@ def solve(
     if verification is not None and not verification.ok and not (cut_off and cut_off.endless):
         warn(str(verification))
     return Solution(model, batch, periods, convergence, time.perf_counter() - began, verification)
+
+
+def _solve_accurately(
+    model: Model, accuracy: float, once: Callable[[Model, Solution | None], Solution], progress: bool
+) -> Solution:
+    require_accuracy(accuracy)
+    began = time.perf_counter()
+    with announcing(model, progress) as announce:
+        solution, report, raised, shortfall = choose(model, accuracy, once, announce)
+    solution.measured_accuracy, solution.seconds = report, time.perf_counter() - began
+    if progress and report.refinement:
+        print(report.refinement, file=sys.stderr)
+    for message in filter(None, (*raised, shortfall)):
+        warn(message)
+    return solution
 
 
 def _is_small(model: Model, backend: Backend) -> bool:

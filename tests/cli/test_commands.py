@@ -115,3 +115,15 @@ def test_a_sweep_reads_its_table_as_a_model_does(tmp_path, table, said):
     (tmp_path / "sets.csv").write_text(table)
     words = ["sweep", "buffer_stock", "--table", str(tmp_path / "sets.csv"), "--stat", "mean(household, a)"]
     assert said in CliRunner().invoke(main, words).output
+
+
+def test_accuracy_is_measured_or_met(run):
+    small = "consumption_savings --set n=12"
+    measured = run(f"solve {small} --out rough.ddsl --accuracy")
+    assert "23 points for 12" in measured and "refine:" not in measured
+    assert "23 points for 12" in run("solve rough.ddsl --accuracy")
+    assert run(f"solve {small} --accuracy 1e-3").count("a: {density: ") == 1
+    assert "a: {density: " in run(f"stats {small} --accuracy 1e-3")
+    assert "cannot change a saved solution" in run("solve rough.ddsl --accuracy 1e-2", 2)
+    assert "not in the range" in run(f"solve {small} --accuracy 5", 2)
+    assert "needs a number" in run(f"sweep {small} --grid beta=0.9 --stat mean(consumption,c) --accuracy", 2)

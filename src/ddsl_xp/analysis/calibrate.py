@@ -117,6 +117,7 @@ def calibrate(
         )
     for each in dict.fromkeys(raised):
         warn(each)
+    trials.confirm(last.solution)
     return last
 
 

@@ -230,6 +230,7 @@ def estimate(
         sensitivity = root @ found.slopes(best, central=True)
     for message in dict.fromkeys(trial.warnings):
         warn(message)
+    trials.confirm(trial.solution)
     for name in (name for name, share in zip(unknowns, fit.x, strict=True) if abs(share - 1.5) > 0.499):
         warn(f"`{name}` stopped at an end of its range, where its standard error means little; widen the range")
     variance = _sandwich(sensitivity, spans, root, data.covariance, list(unknowns))

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ddsl_xp.accuracy.choice import require_accuracy
 from ddsl_xp.analysis.trials import trial_of
 from ddsl_xp.backends import to_host
 from ddsl_xp.errors import BackendError, ModelError, collecting_warnings, suggestion, warn
@@ -126,6 +127,7 @@ def sweep(
         chunk: How many sets a worker takes at a time.
         progress: Whether to show a progress bar.
         **options: They go to `solve`, but for `weights`, `permanent` and `shares`, which go to `push_forward`.
+            With `accuracy`, each set gets its own grids.
 
     Returns:
         A data frame with a row for each set: its statistics, its `error` if it failed, and its `warnings`.
@@ -137,6 +139,8 @@ def sweep(
     """
     pandas = optional("pandas", "data")
     require_model(model, "sweep")
+    if options.get("accuracy") is not None:
+        require_accuracy(options["accuracy"])
     if isinstance(parameters, Mapping):
         axes = [to_host(list(x) if isinstance(x, range) else x).tolist() for x in parameters.values()]
         table = [
@@ -161,7 +165,11 @@ def sweep(
         model.plain_overrides(),
         initial,
         str(options.get("dtype")),
-        *([name, options[name]] for name in ("weights", "permanent", "shares") if options.get(name) is not None),
+        *(
+            [name, options[name]]
+            for name in ("weights", "permanent", "shares", "accuracy")
+            if options.get(name) is not None
+        ),
     ]
     digest = hashlib.sha256(json.dumps(described, default=lambda x: to_host(x).tolist()).encode())
     digest.update(b"".join(data for _, data in model.origin.files))

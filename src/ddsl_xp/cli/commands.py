@@ -11,6 +11,7 @@ import click
 
 import ddsl_xp as dx
 from ddsl_xp.cli.options import (
+    MEASURE,
     initial_option,
     open_model,
     open_model_or_saved,
@@ -40,7 +41,7 @@ from ddsl_xp.results.statistic import read_statistic
 @period_option
 def solve(model: str, changes: Sequence[str], out: Path | None, t: int | None, **options: Any) -> None:
     """Solve a model, and report the time, the convergence, the Euler errors and the verification."""
-    solution = open_solution(model, changes, **options)
+    solution = open_solution(model, changes, reports=True, **options)
     click.echo(solution.summary(t))
     if out and out.suffix.lower() in TABLES:
         write_table(policy_frame(solution.periods, solution.batch, t or 0), out)
@@ -194,6 +195,8 @@ def sweep(
     """Solve many parameter sets, and report statistics of each."""
     if bool(grid) == bool(table):
         raise click.UsageError("give either --grid or --table")
+    if options["accuracy"] == MEASURE:
+        raise click.UsageError("a sweep's --accuracy needs a number, such as 1e-3")
     loaded = open_model(model, changes)
     sets: Any = parse_values(loaded, grid, "--grid", lists=True)
     if table:

@@ -22,6 +22,9 @@ from ddsl_xp.reading.formats import read_table
 from ddsl_xp.reading.grammar import parse
 from ddsl_xp.results.exports import NAMED
 
+MEASURE = "measure"
+"""What `--accuracy` stands for when it has no number."""
+
 
 def parse_values(model: dx.Model, pairs: Sequence[str], option: str, lists: bool = False) -> dict[str, Any]:
     """`name=expression` pairs, in the calibration's language. With `lists`, `1,2,3` needs no brackets."""
@@ -81,17 +84,41 @@ def open_model_or_saved(source: str, changes: Sequence[str]) -> dx.Model:
     return open_solution(source, changes).model if _is_saved(source) else open_model(source, changes)
 
 
-def open_solution(source: str, changes: Sequence[str], **options: Any) -> dx.Solution:
+def open_solution(
+    source: str, changes: Sequence[str], accuracy: Any = None, reports: bool = False, **options: Any
+) -> dx.Solution:
+    """With `--accuracy` its error bar is shown too: here as a remark, unless the command `reports` it itself."""
+    shows_progress, target = sys.stderr.isatty(), None if accuracy == MEASURE else accuracy
     if not _is_saved(source):
-        return dx.solve(open_model(source, changes), progress=sys.stderr.isatty(), **options)
-    if changes:
-        raise click.UsageError("--set cannot change a saved solution")
-    return dx.load_solution(source, **options)
+        solution = dx.solve(open_model(source, changes), progress=shows_progress, accuracy=target, **options)
+    elif changes or target is not None:
+        raise click.UsageError(f"{'--set' if changes else '--accuracy with a number'} cannot change a saved solution")
+    else:
+        solution = dx.load_solution(source, **options)
+    if accuracy == MEASURE:
+        solution.accuracy(progress=shows_progress)
+    if solution.measured_accuracy and not reports:
+        click.echo(solution.measured_accuracy, err=True)
+    return solution
+
+
+def _accuracy(ctx: click.Context, parameter: click.Parameter, text: str | None) -> float | str | None:
+    if text is None or text == MEASURE:
+        return text
+    return click.FloatRange(0, 1, min_open=True, max_open=True)(text, parameter, ctx)
 
 
 def solve_options(command: Callable) -> Callable:
     for option in (
         click.option("--set", "changes", multiple=True, metavar="NAME=VALUE", help="Change a parameter or a setting."),
+        click.option(
+            "--accuracy",
+            is_flag=False,
+            flag_value=MEASURE,
+            callback=_accuracy,
+            metavar="[ERROR]",
+            help="Choose grids and shock nodes for a relative error such as 1e-3. With no number, measure the error.",
+        ),
         click.option("--dtype", type=click.Choice(["float64", "float32"]), help="float64 unless given."),
         click.option("--device", help="Such as cuda:0."),
         click.option("--backend", type=click.Choice(BACKENDS), default="numpy", show_default=True),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection
 
-from ddsl_xp.errors import ModelError, Where
+from ddsl_xp.errors import MemoryLimitError, Where
 from ddsl_xp.evaluation.grids import Axis
 from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.period import Period
@@ -20,13 +20,13 @@ SMALL = 300_000
 """In nodes or look-ups, over all backward steps."""
 
 
-def _axes(solver: GridSolver) -> list[Axis]:
+def axes_of(solver: GridSolver) -> list[Axis]:
     return [*solver.layout.axes, *([solver.grid.axis] if isinstance(solver, Egm) else [])]
 
 
 def is_small(plan: Plan, scope: Scope) -> bool:
     nodes = sum(
-        (length or NEWTON_STEPS) * math.prod(axis.size(scope) for axis in _axes(solver))
+        (length or NEWTON_STEPS) * math.prod(axis.size(scope) for axis in axes_of(solver))
         for phase, length in zip(plan.phases, scope.lengths, strict=True)
         for solver in plan.order(phase)
     )
@@ -49,7 +49,7 @@ def check_memory(plan: Plan, scope: Scope, keep: Collection[int] | None) -> None
     for phase, length in zip(plan.phases, scope.lengths, strict=True):
         copies = 40 if length is None else length if keep is None else min(2 * len(keep) + 1, length)
         for node in plan.order(phase):
-            axes = _axes(node)
+            axes = axes_of(node)
             sizes = [axis.size(scope) for axis in axes]
             nodes = math.prod(sizes) * (scope.size or 1)
             stored += nodes * (2 + len(node.layout.continuous)) * copies * (15 if scope.tracking and length else 1)
@@ -66,5 +66,6 @@ def require_room(scope: Scope, numbers: float, job: str, remedy: str, where: Whe
     """Refuses a job that would hold more numbers than fit."""
     needed = numbers * int(scope.backend.precision[5:]) / 8e9
     if needed > (limit := scope.setting("max_memory_gb") or round(scope.backend.memory() / 1e9, 1)):
-        cause = f"{job} would need about {needed:,.1f} GB, above the limit of {limit:g} GB"
-        raise ModelError(f"{cause}. {remedy}, or raise the setting `max_memory_gb`", where)
+        amount = f"{needed:,.1f}" if needed >= 1 else f"{needed:.2g}"
+        cause = f"{job} would need about {amount} GB, above the limit of {limit:g} GB"
+        raise MemoryLimitError(f"{cause}. {remedy}, or raise the setting `max_memory_gb`", where)

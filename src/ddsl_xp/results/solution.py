@@ -13,8 +13,10 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import numpy as np
 from typing_extensions import override
 
+from ddsl_xp.accuracy.measurement import Measurement, announcing, unmeasured
+from ddsl_xp.accuracy.report import Accuracy, to_paste
 from ddsl_xp.backends import Array
-from ddsl_xp.errors import suggestion
+from ddsl_xp.errors import suggestion, warn
 from ddsl_xp.induction.convergence import Convergence
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.policies import require_policy
@@ -116,6 +118,7 @@ class Solution:
         verification: Verification | None = None,
     ) -> None:
         self.verification = verification
+        self.measured_accuracy: Accuracy | None = None
         self.model, self.batch, self.convergence, self.seconds = model, batch, convergence, seconds
         self.periods, self.scope, first = periods, periods.scope, periods.first
         self.backend, self.device = first.scope.backend.name, first.scope.backend.device
@@ -249,6 +252,30 @@ class Solution:
         """
         return verify(self.periods)
 
+    def accuracy(self, *, progress: bool = False) -> Accuracy:
+        """An error bar: how much the policies and values change on finer and longer grids, and with more shock nodes.
+
+        The model is solved again for each of those, unless that has been done already.
+
+        Args:
+            progress: Whether to show a progress bar.
+
+        Returns:
+            A report with `policy_error` and `value_error`, the greatest relative changes over the lower 80% of the
+            model's own grids, away from jumps. As text it has a row for each grid and shock, with where that change is.
+
+        Example:
+            >>> solution = dx.solve(dx.load("incomplete_markets"))
+            >>> solution.accuracy().policy_error < 1e-3
+            True
+        """
+        if self.measured_accuracy is None:
+            with announcing(self.model, progress) as announce:
+                self.measured_accuracy = Measurement(self.model, self.batch, self.periods, announce).report()
+        for message in unmeasured(self.measured_accuracy):
+            warn(message)
+        return self.measured_accuracy
+
     def summary(self, t: int | None = None) -> str:
         """Describe the solve.
 
@@ -256,7 +283,7 @@ class Solution:
             t: The period whose Euler errors are given; the first that was kept, unless given.
 
         Returns:
-            Text that gives the time, the convergence, the Euler errors and the verification.
+            Text that gives the time, the convergence, the Euler errors, the verification and any accuracy measured.
 
         Example:
             >>> solution = dx.solve(dx.load("buffer_stock"))
@@ -267,7 +294,9 @@ class Solution:
         t = min(self.periods.kept) if t is None else t
         when = "" if self.convergence and len(self.periods.kept) == 1 else f", period {t}"
         errors = [f"Euler errors of {key}{when}: {x}" for key, x in self.euler_errors(t).items()]
-        return "\n".join([*lines, *errors, str(self.verification or "Not verified; call `verify()`")])
+        verified = str(self.verification or "Not verified; call `verify()`")
+        measured = str(self.measured_accuracy or to_paste(self.model.recipe.refinement))
+        return "\n".join(filter(None, [*lines, *errors, verified, measured]))
 
     @on_own_device
     def to_xarray(self, stage: str, t: int | None = 0, **points: Any) -> xarray.Dataset:
@@ -309,7 +338,8 @@ class Solution:
         """A pickle holds what `save` writes, and opens on the same backend and device. It has no gradient."""
         self._write(file := io.BytesIO())
         device = getattr(self.device, "id", self.device)
-        return _unpickled, (file.getvalue(), self.backend, device), {"verification": self.verification}
+        reports = {"verification": self.verification, "measured_accuracy": self.measured_accuracy}
+        return _unpickled, (file.getvalue(), self.backend, device), reports
 
     @override
     def __repr__(self) -> str:
@@ -321,7 +351,8 @@ class Solution:
     def _repr_html_(self) -> str:
         rows = "".join(f"<tr><th>{html.escape(k)}</th><td>{html.escape(x)}</td></tr>" for k, x in self.methods.items())
         notes = "".join(f"<p>{html.escape(str(x))}</p>" for x in (self.convergence, self.verification) if x)
-        return f"<b>{html.escape(repr(self)[1:-1])}</b>{notes}<table>{rows}</table>"
+        measured = self.measured_accuracy._repr_html_() if self.measured_accuracy else ""
+        return f"<b>{html.escape(repr(self)[1:-1])}</b>{notes}<table>{rows}</table>{measured}"
 
 
 def periods_of(solution: Solution) -> Callable[[int], Period]:

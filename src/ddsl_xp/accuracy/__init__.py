@@ -1,0 +1,1 @@
+"""What grids and shock nodes cost a solution, found by solving again on others; and the choice of better ones."""
