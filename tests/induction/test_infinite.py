@@ -137,6 +137,11 @@ def test_newtons_method_takes_few_steps(solve, name):
     assert solve(dx.load(name).with_settings(n=100)).convergence.iterations <= 12
 
 
+def test_newtons_method_takes_few_steps_beside_a_singular_end(solve):
+    """A firm with next to no capital looks its own value up on a power law, whose power moves with that value."""
+    assert solve(dx.load("firm_investment")).convergence.iterations <= 12
+
+
 def test_the_fixed_point_is_the_limit_of_finite_horizons(tmp_path, solve):
     bellman = "max_c{((1 - beta)/c + beta*E_z(V[>]^(-4))^(1/4))^(-1)}"
     home = stage(bellman, "m = k", "a = R*(m - c) + z", controls={"c": "[0, m]"}, shocks=INCOME)

@@ -17,7 +17,7 @@ class Sensitivity(NamedTuple):
 
 
 def sensitivities(backend: Backend, spline: RationalSpline, at: Located) -> tuple[Sensitivity, Sensitivity]:
-    """Those of the spline's value and of its slope. The power of a law is held, and `at_kinks` gives the rest."""
+    """Those of the spline's value and of its slope. A power from fading slopes is held; `at_kinks` gives the rest."""
     xp, gather, (node, width, along, _) = backend.xp, backend.gather, at
     share = xp.where(along >= 0, xp.where(along <= 1, along, 1.0), 0.0)
     mix, before, after = (
@@ -104,18 +104,22 @@ def _sensitivities_of_laws(
     """A power law is fitted to the value and the slope at its regular end, and to a singular end that is finite."""
     assert spline.laws is not None
     xp, law = backend.xp, backend.gather(spline.laws.places, at.node)
-    _, _, power, direction, at_end = (backend.gather(each, xp.maximum(law, 0)) for each in spline.laws[2:])
+    level, tangent, power, direction, at_end = (backend.gather(each, xp.maximum(law, 0)) for each in spline.laws[2:])
     u = xp.where(direction > 0, at.along, 1 - at.along)
     growth, reach = xp.where(u > 0, u, backend.margin) ** power, direction * at.width
-    anchored = backend.as_real((at_end > -math.inf) & ((power > 0.1) | (u <= 0)))
-    steepness = growth / xp.where(u > 0, u, 1.0)
+    # A law that meets its singular end takes its power from doing so.
+    meets = xp.abs(power * (level - at_end) - tangent) <= math.sqrt(backend.eps) * xp.abs(tangent)
+    anchored = (at_end > -math.inf) & (meets | (u <= 0))
+    steepness, logarithm = growth / xp.where(u > 0, u, 1.0), backend.log(xp.where(u > 0, u, 1.0))
 
     def by_side(singular: FloatArray, regular: FloatArray) -> tuple[FloatArray, FloatArray]:
         return xp.where(direction > 0, singular, regular), xp.where(direction > 0, regular, singular)
 
-    of_end, rise = anchored * xp.where(u > 0, 1 - growth, 1.0), anchored * power * steepness / reach
-    of_law = Sensitivity(by_side(of_end, 1 - of_end), by_side(0 * u, (1 - anchored) * reach * (growth - 1) / power))
-    of_slope = Sensitivity(by_side(-rise, rise), by_side(0 * u, (1 - anchored) * steepness))
+    of_end = xp.where(anchored, xp.where(u > 0, 1 - growth + power * growth * logarithm, 1.0), 0.0)
+    of_tangent = reach * xp.where(anchored, growth * logarithm, (growth - 1) / power)
+    turn = xp.where(anchored, power * logarithm, 0.0) * steepness
+    of_law = Sensitivity(by_side(of_end, 1 - of_end), by_side(0 * u, of_tangent))
+    of_slope = Sensitivity(by_side(turn * power / reach, -turn * power / reach), by_side(0 * u, steepness + turn))
     return _replaced(backend, law >= 0, of_law, value), _replaced(backend, law >= 0, of_slope, slope)
 
 
