@@ -11,6 +11,7 @@ from ddsl_xp.backends import to_host
 
 CRRA = "c^(1 - rho)/(1 - rho)"
 CASH = np.array([0.3, 0.9, 1.5, 3.0, 8.0])
+LEVELS = np.array([-0.4, 0.0, 0.45])
 INCOME = {"z": "@dist Discrete([0.5, 1.5], [0.5, 0.5])"}
 ASSETS = ("household", "a")
 RENTER = {"a": 0.5, "H": 0.0, "y_pre": 1}
@@ -60,6 +61,22 @@ def write(folder, home=None, calibration=None, **keys):
     }
     (folder / "model.yaml").write_text(json.dumps(document, indent=1, ensure_ascii=False), encoding="utf-8")
     return dx.load(folder)
+
+
+def firm(folder, drift, grid, horizon=40, **keys):
+    """A firm that hires freely, and whose log productivity is a random walk with a drift."""
+    groups = {"prestate": {"z": "R"}, "states": {"z": "R"}, "controls": {"n": "R+"}, "poststates": {"later": "R"}}
+    line, shocks = "max_n(2*exp(z)*sqrt(n) - n + 0.9*E_e(V[>]))", {"e": "@dist Normal(0, 0.1)"}
+    home = stage(line, "", "later = z + drift + e", shocks=shocks, **groups)
+    return write(
+        folder, home, {"drift": drift}, inter_connectors={"later": "z"}, horizon=horizon, grids={"z": grid}, **keys
+    )
+
+
+def firm_value(drift, horizon=40):
+    """At `LEVELS`. The profit is exp(2z), and its discounted mean changes by a constant factor."""
+    factor = 0.9 * np.exp(2 * drift + 0.02)
+    return np.exp(2 * LEVELS) * (1 - factor**horizon) / (1 - factor)
 
 
 def close(got, want, rtol=1e-7, atol=0.0, label=""):

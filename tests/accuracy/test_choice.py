@@ -23,7 +23,7 @@ def chosen(solution):
 @pytest.mark.parametrize("horizon", [12, "infinite"])
 def test_a_drifting_state_gets_the_grid_that_it_needs(solve, drifting, horizon):
     model, exact = drifting(horizon=horizon)
-    solution = solve(model, accuracy=1e-3)
+    solution = solve(model, accuracy=1e-3, verify=False)
     close(solution.value("home")(z=Z), exact(Z), 1e-3)
     assert solution.accuracy().value_error < 1e-3 and chosen(solution)["grids"]["z"]["below"] > 0
     assert "shocks" not in chosen(solution)

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from scipy.stats import norm
 from writing import CASH, close, stage, write
 
 import ddsl_xp as dx
 from ddsl_xp.cli import main
+from ddsl_xp.induction import safeguard, size
 from ddsl_xp.solvers.egm.utility import Utility
 
 
@@ -55,11 +57,63 @@ def test_a_grid_that_stays_too_coarse_is_warned_of(solve):
         solve(dx.load("incomplete_markets").with_settings(n=2, n_e=3, beta=0.9))
 
 
-def test_a_short_grid_is_warned_of(tmp_path, solve):
-    home = stage(arrive="m = R*k + 5*(t == 0)", bellman="max_c(log(c) + beta*V[>])")
-    model = write(tmp_path, home, horizon=3, terminal="3*log(1 + k^3)", grids={"a": {"min": 0, "max": 0.6, "n": 50}})
-    with pytest.warns(dx.ModelWarning, match="grid of `a` is too short"):
+def test_a_retry_that_would_cost_too_much_gives_way_to_a_cheaper_one_or_to_a_warning(solve, monkeypatch):
+    model, attempts = dx.load("incomplete_markets").with_settings(n_e=3, beta=0.9, n=4), []
+    for name in ("SETUP", "RETRY_SETUP"):
+        monkeypatch.setattr(safeguard, name, 0)
+    monkeypatch.setattr(size, "OVERHEAD", {False: 0, True: 0})
+    attempt = safeguard._attempt
+    monkeypatch.setattr(safeguard, "_attempt", lambda *given: attempts.append(attempt(*given)) or attempts[-1])
+    with pytest.warns(dx.ModelWarning, match="give the grid of `a` more points"):
         solve(model)
+    first, *later = (size.work(x.periods.plan, x.periods.scope) for x in attempts)
+    assert len(later) == 1 and first < later[0] <= 2 * first
+
+
+def test_an_error_between_rows_is_mended_by_more_rows(tmp_path, solve):
+    groups = {
+        "prestate": {"k": "R+", "p": "R+"},
+        "states": {"m": "R+", "p": "R+"},
+        "poststates": {"a": "R+", "p": "R+"},
+    }
+    home = stage(arrive="m = R*k + exp(sin(3*p))", **groups)
+    grids = {"a": {"min": 0, "max": 20, "n": 80, "power": 2}, "p": {"min": 0, "max": 2, "n": 9}}
+    solution = solve(write(tmp_path, home, inter_connectors={"a": "k", "p": "p"}, grids=grids))
+    assert solution.methods["home"].endswith("refined, because the value was off between the nodes of `p`")
+    exact = (5.15 + np.exp(np.sin(3 * 0.58))) / (1.03 + np.sqrt(0.96 * 1.03))
+    both = solution, solve(solution.model, verify=False)
+    mended, plain = (abs(float(x.policy("home", "c")(m=5.0, p=0.58)) - exact) for x in both)
+    assert mended < plain / 2
+
+
+@pytest.mark.parametrize("rule", ["(t == 13)", "due[t]"])
+def test_a_rule_of_one_age_is_verified(tmp_path, solve, rule):
+    shocks, due = {"z": "@dist LogNormal(-0.5, 1)"}, [float(t == 13) for t in range(30)]
+    home = stage(arrive=f"m = max(R*k + y - z*{rule}, 0.25)", expect="E_z(V)", shocks=shocks)
+    with pytest.warns(dx.ModelWarning, match="period 13.*threshold falls between the nodes of `z`"):
+        solve(write(tmp_path, home, {"due": due}, horizon=30))
+
+
+def test_each_member_of_a_batch_is_judged_as_it_is_alone(solve):
+    model, betas = dx.load("incomplete_markets").with_settings(n_e=3, n=14), [0.6] * 70 + [0.95]
+    together = solve(model, batch={"beta": betas}, verify=False).verify()
+    alone = solve(model.with_parameters(beta=0.95), verify=False).verify()
+    assert not alone.ok and "member 70 of the batch" in str(together)
+    close(together.problems[0].size, alone.problems[0].size, 1e-3)
+
+
+def test_three_joint_shocks_need_enough_nodes_too(tmp_path, solve):
+    def model(rule):
+        groups = {"prestate": {"k": "{0}"}, "states": {"k": "{0}"}, "controls": {"d": "{0, 1, 2, 3}"}}
+        shocks = {"u, v, w": f"@dist Normal([0, 0, 0], [[1, 0, 0], [0, 1, 0], [0, 0, 1]]{rule})"}
+        line = "max_d((d == 1)*(u - 1) + (d == 2)*(v - 1) + (d == 3)*(w - 1) + V[>])"
+        home = stage(line, "", "a = 0", "E_{u, v, w}(V)", poststates={"a": "{0}"}, shocks=shocks, **groups)
+        return write(tmp_path, home, horizon=1, grids={})
+
+    with pytest.warns(dx.ModelWarning, match="threshold falls between the nodes.*rule=sobol"):
+        solve(model(""))
+    cohort = dx.push_forward(solve(model(", n=4096, rule=sobol")), {"k": 0})
+    close(cohort[0].mean("home", "d == 0"), norm.cdf(1) ** 3, 0, 0.005)
 
 
 def test_a_threshold_needs_enough_shock_nodes(tmp_path, solve):

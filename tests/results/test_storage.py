@@ -33,14 +33,20 @@ def test_format_1_stays_readable():
     close(dx.solve(solution.model, verify=False).value("work_cons")(w=30.0), solution.value("work_cons")(w=30.0))
 
 
+def test_format_2_keeps_the_axis_along_which_its_tables_were_made():
+    solution = dx.load_solution(Path(__file__).parent / "data/format_2.ddsl")
+    close(solution.value("home")(p=1.0, x=4.0), -((1 + 0.96**0.5) ** 2) / 4, 2e-3)
+    close(dx.solve(solution.model).value("home")(p=1.0, x=0.1), -((1 + 0.96**0.5) ** 2) / 0.1, 2e-3)
+
+
 def test_truncated_and_newer_files_are_refused(tmp_path):
     path = tmp_path / "saved.ddsl"
     path.write_bytes((Path(__file__).parent / "data/format_1.ddsl").read_bytes()[:-100])
     with pytest.raises(dx.ModelError, match="truncated"):
         dx.load_solution(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("manifest.json", json.dumps({"format": "ddsl-xp solution", "version": 3}))
-    with pytest.raises(dx.ModelError, match="version 3.*upgrade"):
+        archive.writestr("manifest.json", json.dumps({"format": "ddsl-xp solution", "version": 4}))
+    with pytest.raises(dx.ModelError, match="version 4.*upgrade"):
         dx.load_solution(path)
 
 

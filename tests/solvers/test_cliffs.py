@@ -88,3 +88,13 @@ def test_households_bunch_at_a_wealth_tax_in_every_period(tmp_path, solve):
         value, bunched = options.max(axis=1), m[k[options.argmax(axis=1)] == 2][10:-10]
         assert bunched.size > 50
         close(solution.policy("home", "a", t=t)(m=bunched), 2.0, 1e-9)
+
+
+@pytest.mark.parametrize("method", ["egm", "vfi"])
+@pytest.mark.parametrize("benefit", [0.01, 0.002])
+def test_households_bunch_at_a_stated_cliff_however_small(tmp_path, solve, benefit, method):
+    home, grids = stage(arrive=f"m = R*k + y + {benefit}*(k <= 2)"), {"a": {"min": 0, "max": 40, "n": 50}}
+    solution = solve(write(tmp_path, home, grids=grids, methods={"home": method}))
+    # Without the cliff, these households would save a little more than 2.
+    cash = 2 + (3.06 + benefit) / np.sqrt(0.96 * 1.03) + np.array([0.02, 0.08])
+    close(solution.policy("home", "a")(m=cash), [2, 2], 1e-8)

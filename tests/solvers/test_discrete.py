@@ -64,20 +64,34 @@ def test_an_option_is_shut_by_minus_infinity(tmp_path, solve):
     close(solve(write(tmp_path, home, grids={})).value("home")(k=[0, 1]), [1.9, 3.8], 1e-12)
 
 
-@pytest.mark.parametrize("compiled", [True, False], ids=["in one pass", "at a sample"])
 @pytest.mark.parametrize(
     "changes", [{}, {"phi": 0.0, "gamma": 4.0}, {"phi": 0.2, "n_H": 11}, {"gamma": 0.5, "rho": 2.0}]
 )
-def test_ranking_along_a_grid_finds_what_ranking_everywhere_does(monkeypatch, changes, compiled):
+def test_ranking_in_one_pass_finds_what_valuing_every_option_does(monkeypatch, changes):
     model = dx.load("housing_renting").with_parameters(n=500, T=6, **changes)
     states = {"a": np.linspace(0.01, 30, 500)[:, None], "H": 0.0, "y_pre": [0, 1, 2]}
 
     def values():
-        return dx.solve(model, compiled=compiled, verify=False).value("tenure_choice", "arrival")(**states)
+        return dx.solve(model, compiled=True, verify=False).value("tenure_choice", "arrival")(**states)
 
     quick = values()
-    monkeypatch.setattr(get_backend(compiled=compiled), "sparing", False)
+    monkeypatch.setattr(get_backend(compiled=True), "sparing", False)
     close(quick, values(), 1e-12)
+
+
+def test_ranking_in_one_pass_works_in_float32():
+    model, states = dx.load("housing_owner").with_settings(T=2, n=60), {"b": [1.0, 6.0], "H": 0.0, "y_pre": 1}
+    single, double = (dx.solve(model, compiled=True, dtype=x, verify=False) for x in ("float32", "float64"))
+    close(*(x.value("housing_choice", "arrival")(**states) for x in (single, double)), 1e-3)
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_an_option_that_wins_only_in_a_narrow_band_is_found(tmp_path, compiled):
+    groups = {"prestate": {"k": "R+"}, "states": {"k": "R+"}, "controls": {"d": "{0, 1, 2, 3, 4}"}}
+    home = stage("max_d(sqrt(k) - 0.1*d + prize[d]*exp(-((k - 12.3)/0.04)^2) + V[>])", "", "a = k", **groups)
+    model, k = write(tmp_path, home, {"prize": [0, 0, 0, 0, 1]}, horizon=1), np.linspace(0, 20, 1001)
+    best = np.sqrt(k) + np.maximum(np.exp(-(((k - 12.3) / 0.04) ** 2)) - 0.4, 0)
+    close(dx.solve(model, compiled=compiled).value("home")(k=k), best, 1e-12)
 
 
 def test_an_option_is_shut_in_the_second_arm_of_where(tmp_path, solve):

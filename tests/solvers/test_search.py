@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from writing import CASH, INCOME, best_of, close, stage, write
+from writing import CASH, INCOME, LEVELS, best_of, close, firm, firm_value, stage, write
 
 import ddsl_xp as dx
 from ddsl_xp.backends import to_host
+from ddsl_xp.solvers.search import Maximum
 
 
 def test_hark_741_a_dominated_asset_gets_exactly_nothing(solve):
@@ -104,8 +105,36 @@ def test_a_smooth_objective_with_two_peaks_is_scanned_in_every_period(tmp_path, 
     home = stage("max_c{log(c) + 0.4*tanh(4*(c - 2)) + beta*V[>]}", controls={"c": "(0, m]"})
     model, cash = write(tmp_path, home, horizon=5, methods={"home": "vfi"}), np.linspace(0.5, 12, 60)
     guided = solve(model, verify=False).value("home")(m=cash)
-    monkeypatch.setattr("ddsl_xp.solvers.search.solver.FEWEST_NODES", np.inf)
+    monkeypatch.setattr(Maximum, "is_concave", lambda *arguments: False)
     close(guided, solve(model, verify=False).value("home")(m=cash), 1e-9)
+
+
+@pytest.mark.parametrize("nodes", [199, 260])
+def test_a_climb_is_exact_where_the_control_spans_many_magnitudes(tmp_path, solve, nodes):
+    model = firm(tmp_path, drift=-0.04, grid={"min": -3, "max": 3, "n": nodes})
+    close(solve(model).value("home")(z=LEVELS), firm_value(-0.04), 1e-4)
+
+
+def test_a_narrow_peak_beside_a_pole_is_found(tmp_path, solve):
+    """A load under 0.01 keeps a bonus that a larger one loses, and the even steps of a scan are 0.3 wide."""
+    groups = {"prestate": {"k": "[0, 1]"}, "states": {"k": "[0, 1]"}, "controls": {"c": "(0, 5]"}}
+    line = "max_c(0.1*log(c) - 0.05*c + (1 + k)*exp(-(c/0.01)^2) + V[>])"
+    solution = solve(
+        write(tmp_path, stage(line, "", "a = k", poststates={"a": "[0, 1]"}, **groups), horizon=1, grids={})
+    )
+    value, load = best_of(lambda c: 0.1 * np.log(c) - 0.05 * c + 1.5 * np.exp(-((c / 0.01) ** 2)), 0, 0.05)
+    close(solution.policy("home", "c")(k=0.5), load, 1e-3)
+    close(solution.value("home")(k=0.5), value, 1e-4)
+
+
+@pytest.mark.parametrize("order", ["px", "xp"])
+def test_the_order_of_states_does_not_matter_beside_minus_infinity(tmp_path, solve, order):
+    states, cake = dict.fromkeys(order, "R+"), np.array([0.08, 0.25, 0.6, 4.0])
+    groups = {"prestate": states, "states": states, "poststates": {"p": "R+", "a": "R+"}}
+    grids = {"p": {"min": 1, "max": 3, "n": 6}, "x": {"min": 0, "max": 8, "n": 50}}
+    home = stage("max_c(-p/c + beta*V[>])", "", "a = x - c", **groups)
+    solution = solve(write(tmp_path, home, inter_connectors={"p": "p", "a": "x"}, grids=grids, methods={"home": "vfi"}))
+    close(solution.value("home")(p=1.7, x=cake), -1.7 * (1 + 0.96**0.5) ** 2 / cake, 2e-3)
 
 
 def test_a_steep_adjustment_cost_leaves_a_narrow_range_that_is_still_found(tmp_path, solve):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import softmax
-from writing import CASH, INCOME, close, stage, unwarned, write
+from writing import CASH, CRRA, INCOME, close, stage, unwarned, write
 
 import ddsl_xp as dx
 from ddsl_xp.backends import to_host
@@ -220,3 +220,16 @@ def test_a_price_that_compounds_with_the_choice_under_taste_shocks(solve):
     solution, coupon = solve(model), np.array([1, 2])
     pays = to_host(solution.probabilities("debtor", "d")(coupon=coupon))[:, 0]
     close(solution.value("debtor", "arrival", quantity="Q")(coupon=coupon), pays * coupon / (1.1 - pays))
+
+
+def test_smoothing_that_moves_a_present_biased_policy_is_warned_of_despite_risk(tmp_path, solve):
+    def model(risk, bias):
+        shocks = {"z": f"@dist LogNormal(0, {risk})"}
+        home = stage(arrive="m = R*k + y*z*where(t < 13, 1, 0.5)", expect="E_z(V)", shocks=shocks)
+        lines = f"c = argmax_c({CRRA} + {bias}*beta*V[>])\nV = {CRRA} + beta*V[>]"
+        home["equations"]["cntn_to_dcsn_mover"] = lines
+        return write(tmp_path, home, horizon=20, grids={"a": {"min": 0, "max": 20, "n": 150, "power": 2}})
+
+    with pytest.warns(dx.ModelWarning, match=r"sawtooth.*moves by \d+% if it is smoothed less"):
+        solve(model(0.1, 0.6))
+    assert "smoothed" in solve(model(0.5, 0.9)).methods["home"]

@@ -70,7 +70,8 @@ def _count(period: Period, stage: Stage, share: int) -> int:
 def _sample(period: Period, stage: Stage, on_arrival: bool, count: int) -> Sample:
     scope, variables = period.scope, stage.prestates if on_arrival else stage.states
     # A variable that has no grid takes the levels at which households arrive.
-    before = sampling.prestates(period, stage, count)
+    size = sampling.SampleSize(count // (scope.size or 1), range(scope.size or 1))
+    before, count = sampling.prestates(period, stage, size), size.total
     reached = before if on_arrival else {**before, **sampling.states(scope, stage, before, count)}
     points = {MEMBER: scope.backend.to_host(before[MEMBER])} if scope.size else {}
     members, around = points.get(MEMBER, np.zeros(count, int)), {}

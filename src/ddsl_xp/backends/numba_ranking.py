@@ -107,7 +107,8 @@ def _curve_is_below(search: tuple, table: tuple, scratch: Floats, row: int, piec
     k = pieces[piece] if pieces.size else piece
     if table[5][k] < 0 or table[7][table[5][k]] <= 0 or (piece < last[row] and starts[piece + 1] <= right):
         return False
-    for column, x in enumerate((right, right + (right - left) / 8)):
+    for column in range(2):
+        x = right + column * (right - left) / 8
         load(table, scratch, column, row, x - line(table[0], table[3], k, k + 1, x))
     interpret(table[8], scratch, whole(2))
     at_right, further = on_curve(table, scratch, whole(0), k), on_curve(table, scratch, whole(1), k)

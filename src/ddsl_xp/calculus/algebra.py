@@ -167,16 +167,25 @@ def jumps(expression: sp.Expr, continuous: Collection[sp.Symbol]) -> bool:
     """Whether the expression may be discontinuous in a continuous variable. A kink is not a jump."""
     if not continuous:
         return False
-    if any(part.has(*continuous) for part in expression.atoms(sp.floor, Element, IsZero)):
-        return True
-    for test in {step.args[0] for step in expression.atoms(Step) if step.has(*continuous)}:
+    return any(x.has(*continuous) for x in expression.atoms(Element, IsZero)) or bool(
+        cliff_tests(expression, continuous)
+    )
+
+
+def cliff_tests(expression: sp.Expr, continuous: Collection[sp.Symbol]) -> set[sp.Expr]:
+    """The comparisons, and the roundings down, at which it jumps."""
+    if not continuous:
+        return set()
+    found = {part for part in expression.atoms(sp.floor) if part.has(*continuous)}
+    for step in (x for x in expression.atoms(Step) if x.has(*continuous) and not isinstance(x, IsZero)):
+        test = step.args[0]
         above = {s: int(s.args[0] == test) for s in expression.atoms(Step) if s.args[0] in (test, -test)}
         gap = expression.xreplace(above) - expression.xreplace({s: 1 - held for s, held in above.items()})
         symbol = min(test.free_symbols & set(continuous), key=str)
         line = affine(test, symbol)
         if line is None or line[1] == 0 or sp.expand(gap.xreplace({symbol: -line[0] / line[1]})) != 0:
-            return True
-    return False
+            found.add(step)
+    return found
 
 
 def split_expectations(expression: sp.Expr) -> tuple[sp.Expr, dict[sp.Symbol, sp.Expr]]:

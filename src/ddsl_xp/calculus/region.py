@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from ddsl_xp.calculus.algebra import affine, derivative, invert, jumps, line_in, variables_in
+from ddsl_xp.calculus.algebra import affine, derivative, domain, invert, jumps, line_in, variables_in
 from ddsl_xp.calculus.choice import Choice, space_conditions
 from ddsl_xp.calculus.powers import is_constant
 from ddsl_xp.model.structure import Interval, Variable
@@ -36,6 +36,8 @@ class Region:
     """The one poststate that the control moves, if it is certain."""
     cliffs_in_budget: bool
     """Whether any cliff that is no threshold lies at a fixed level of that poststate."""
+    poles: tuple[bool, bool] = (False, False)
+    """Whether the reward may be singular at the control's lower bound, and at its upper one."""
 
 
 def search_order(choice: Choice, controls: Sequence[Variable]) -> list[Variable]:
@@ -91,6 +93,7 @@ def regions(
             cliffs_in_budget=is_budget
             and not (hidden_jumps or other_limits or inner)
             and _continuous_poststates(choice) == 1,
+            poles=_poles(choice, symbol),
         )
         found.append(region)
         conditions = [*(x for x in conditions if x not in own), *_eliminated(certain, symbol)]
@@ -99,6 +102,11 @@ def regions(
         tests = [*tests, *(a - b for i, a in enumerate(edges) for b in (*edges[:i], *region.thresholds))]
         inner.add(symbol)
     return found[::-1]
+
+
+def _poles(choice: Choice, symbol: sp.Symbol) -> tuple[bool, bool]:
+    slopes = [derivative(base, symbol) for x in choice.expressions() for base in domain(x, [symbol])]
+    return any(not slope.is_negative for slope in slopes), any(not slope.is_positive for slope in slopes)
 
 
 def _between_roots(condition: sp.Expr, symbol: sp.Symbol) -> list[sp.Expr]:

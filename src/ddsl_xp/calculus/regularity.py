@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import sympy as sp
 
-from ddsl_xp.calculus.algebra import affine, jumps, terms, variables_in
+from ddsl_xp.calculus.algebra import affine, domain, jumps, terms, variables_in
 from ddsl_xp.calculus.choice import choices_of, poststate_conditions, space_conditions
-from ddsl_xp.model.structure import Interval, Stage, Structure
+from ddsl_xp.model.structure import Interval, Stage, Structure, Variable
 from ddsl_xp.model.symbols import DECISION_VALUE, Expect, Larger, Step, continuation
 
 
@@ -49,6 +51,33 @@ def has_opening(stage: Stage) -> bool:
             if any(part.could_extract_minus_sign() and not (spent and part.has(*spent)) for part in parts):
                 return True
     return False
+
+
+def most_detailed(stage: Stage, variables: Sequence[Variable]) -> Variable:
+    """The continuous state or prestate along which a value is likeliest to jump, bend or have a pole.
+
+    Names break ties, so the order of declaration plays no part.
+    """
+    choices, written = choices_of(stage), stage.equations()
+    controls = [v.symbol for v in stage.controls.values() if isinstance(v.space, Interval)]
+    moves = [(b.poststates[name], x) for b in stage.branches.values() for name, x in b.transition.items()]
+    chosen = [(variable, x) for variable, x in moves if controls and x.has(*controls)]
+
+    def plainness(variable: Variable) -> tuple[bool | str, ...]:
+        symbols = [
+            variable.symbol,
+            *(stage.states[k].symbol for k, x in stage.arrival.items() if x.has(variable.symbol)),
+        ]
+        return (
+            not any(jumps(x, symbols) for x in written),
+            not any(variable.grid == poststate.grid for poststate, _ in chosen),
+            not any(part.has(*symbols) for x in written for part in x.atoms(Step, Larger, sp.Abs)),
+            not any(x.has(*symbols) for _, x in chosen),
+            not any(domain(choice.objective, symbols) for choice in choices),
+            variable.name,
+        )
+
+    return min(variables, key=plainness)
 
 
 def is_linear(stage: Stage) -> bool:

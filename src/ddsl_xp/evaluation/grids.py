@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.kernels.interpolation import whole_rows
+from ddsl_xp.kernels.rational import within_walls
 from ddsl_xp.model.structure import FiniteSet, Interval, Variable
 from ddsl_xp.model.symbols import PERIOD
 
@@ -23,6 +24,11 @@ UNSTATED_POINTS = 41
 GAP_POINTS = 16
 INSET = 1e-3
 """How far inside an open end a grid begins, as a share of its first cell."""
+FURTHER, MOST_FURTHER_NODES = 4.0, 20
+"""A grid that is lengthened goes on for so many times its width, in cells that widen, with half as many nodes again."""
+GRADING, FINEST_GRADE = 1.25, 0.01
+"""Beside a pole, each node lies so many times as far from it as the last, from this share of the first cell on. A
+blend between rows then errs by under 0.1% in `1/x`."""
 
 
 class Grid:
@@ -53,7 +59,8 @@ class Axis:
     """A variable as an axis. If it `covers`, its grid reaches down to the lower end of its space.
 
     With `inside`, no node lies on an open end of that space. `extra` nodes are added to the grid, and each
-    of its cells is cut into `parts`.
+    of its cells is cut into `parts`. It goes on beyond the ends, `min` or `max`, that are named as `longer`. If it is
+    `graded`, its nodes crowd towards its start.
     """
 
     def __init__(
@@ -64,6 +71,8 @@ class Axis:
         inside: bool = False,
         extra: np.ndarray | None = None,
         parts: int = 1,
+        longer: Collection[str] = (),
+        graded: bool = False,
     ) -> None:
         self.variable, self.name, self._covers = variable, name or variable.symbol.name, covers
         space = variable.space
@@ -71,7 +80,7 @@ class Axis:
         stated = (space.low, space.high) if isinstance(space, Interval) else (None, None)
         ends = tuple(end if end is not None and is_constant(end) else None for end in stated)
         self._open = (space.low_open, space.high_open) if inside and isinstance(space, Interval) else (False, False)
-        self._extra, self._parts = extra, parts
+        self._extra, self._parts, self._longer, self.is_graded = extra, parts, longer, graded
         self._ages = any(end is not None and end.has(PERIOD) for end in ends)
         self._ends = Formula([-math.inf if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]], {})
 
@@ -100,6 +109,10 @@ class Axis:
             shares = backend.asarray(np.arange(self._parts) / self._parts)
             inner = nodes[:, :-1, None] + (nodes[:, 1:, None] - nodes[:, :-1, None]) * shares
             nodes = xp.concat([xp.reshape(inner, (nodes.shape[0], -1)), nodes[:, -1:]], axis=1)
+        if self.is_graded:
+            nodes = _graded(backend, nodes)
+        for end in self._longer if self.variable.grid else ():
+            nodes = _lengthened(backend, nodes, end, low if end == "min" else high)
         if self._extra is not None and self._extra.size:
             extra = backend.expand(backend.asarray(self._extra), (nodes.shape[0], self._extra.size))
             nodes = xp.sort(xp.concat([nodes, extra], axis=1), axis=1)
@@ -136,6 +149,56 @@ class Axis:
             parts[:1] = gap or [low]
         rows = max(part.shape[0] for part in parts)
         return xp.concat([backend.expand(part, (rows, part.shape[1])) for part in parts], axis=1)
+
+
+def _graded(backend: Backend, nodes: FloatArray) -> FloatArray:
+    """With a geometric sequence in place of the first nodes, for as long as their distances grow faster."""
+    distances = backend.to_host(nodes[0, 1:] - nodes[0, 0])
+    last = int(np.argmax(np.append(distances[1:] <= GRADING * distances[:-1], True)))
+    count = math.ceil(math.log(distances[last] / (FINEST_GRADE * distances[0]), GRADING))
+    start, reach = nodes[:, :1], nodes[:, last + 1 : last + 2] - nodes[:, :1]
+    crowded = start + reach * backend.asarray(GRADING ** np.arange(-count, 0.0))
+    return backend.xp.concat([start, crowded, nodes[:, last + 1 :]], axis=1)
+
+
+def _lengthened(backend: Backend, nodes: FloatArray, end: str, bound: FloatArray) -> FloatArray:
+    """With more nodes beyond one end, but not beyond the `bound` of the variable's space."""
+    xp, sign = backend.xp, -1 if end == "min" else 1
+    last, before = (nodes[:, :1], nodes[:, 1:2]) if end == "min" else (nodes[:, -1:], nodes[:, -2:-1])
+    cell, room = xp.abs(last - before), sign * (bound - last)
+    if backend.any(room <= cell):
+        return nodes
+    count = min(max(nodes.shape[1] // 2, MOST_FURTHER_NODES // 3), MOST_FURTHER_NODES)
+    reach, scale = xp.minimum(FURTHER * (nodes[:, -1:] - nodes[:, :1]), room), cell * count / 4
+    further = last + sign * scale * xp.expm1(xp.log1p(reach / scale) * backend.asarray(np.arange(1, count + 1) / count))
+    nodes = backend.expand(nodes, (further.shape[0], nodes.shape[1]))
+    return xp.concat([xp.flip(further, axis=1), nodes] if end == "min" else [nodes, further], axis=1)
+
+
+class Detail(NamedTuple):
+    """How a stage's tables depart from the model's grids, because those have proved too coarse or too short."""
+
+    parts: int = 1
+    """Into which each cell of a table's main axis is cut."""
+    longer: Collection[tuple[str, str]] = ()
+    """Each grid that goes on beyond an end, with that end."""
+    graded: Collection[str] = ()
+    """The variables at whose first node the value is -inf."""
+    halved: Collection[str] = ()
+    """The grids that have a row in the middle of each cell too."""
+    as_declared: bool = False
+    """Whether the main axis is the first that was declared, as it is in a solution saved in format 1 or 2."""
+
+    def main(self, variable: Variable, **options: Any) -> Axis:
+        return Axis(variable, parts=self.parts, longer=self._ends(variable), **options)
+
+    def across(self, variable: Variable) -> Axis:
+        """An axis along which rows are blended."""
+        graded, parts = variable.name in self.graded, 2 if variable.grid in self.halved else 1
+        return Axis(variable, covers=False, inside=True, parts=parts, longer=self._ends(variable), graded=graded)
+
+    def _ends(self, variable: Variable) -> list[str]:
+        return [end for grid, end in self.longer if grid == variable.grid]
 
 
 def _gap_shares(scope: Scope, low: FloatArray, nodes: FloatArray, density: int) -> np.ndarray:
@@ -187,11 +250,13 @@ class TensorGrid:
             for axis in self.axes
         }
 
-    def corners(self, scope: Scope, points: Points, reach: float = 0.0) -> list[Corner]:
+    def corners(
+        self, scope: Scope, points: Points, reach: float = 0.0, walls: Mapping[str, tuple[bool, bool]] | None = None
+    ) -> list[Corner]:
         """The nodes around each point, with multilinear weights.
 
         Beyond the grid the nearest edge has them all, but they extend linearly below it, for the share `reach`
-        of its width.
+        of its width, and without limit beyond the ends that are `walls`.
         """
         backend, row = scope.backend, points.get(MEMBER)
         for axis in self.axes:
@@ -204,6 +269,8 @@ class TensorGrid:
             inside = backend.xp.where(
                 along * width >= -reach * grid.span, backend.xp.where(along <= 1, along, 1.0), 0.0
             )
+            if walls and any(walls[axis.name]):
+                inside = within_walls(backend, along, walls[axis.name])
             beyond = (along - inside) * width
             corners = [
                 Corner(

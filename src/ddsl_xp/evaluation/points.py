@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ddsl_xp.backends import Array, Backend, BoolArray, FloatArray, IndexArray, Shape, adopt, joint_shape
+from ddsl_xp.backends import Array, Backend, BoolArray, FloatArray, IndexArray, adopt, joint_shape
 from ddsl_xp.errors import ModelError, suggestion
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.evaluation.transition import position, shock_probabilities
@@ -45,21 +45,6 @@ def steps_around(scope: Scope, variable: Variable, points: Points, share: float)
 def taken(backend: Backend, points: Points, places: IndexArray) -> dict[str, Array]:
     """Some of the 1-D points."""
     return {name: backend.gather(x, places) for name, x in points.items()}
-
-
-def picked(backend: Backend, points: Points, shape: Shape, places: IndexArray) -> dict[str, Array]:
-    """The points at some flat positions of `shape`, as 1-D arrays. No array is broadcast to that shape on the way."""
-    coordinates, rest = [], places
-    for length in reversed(shape):
-        coordinates.append(rest % length)
-        rest = rest // length
-    found = {}
-    for name, x in points.items():
-        position, stride = places * 0, 1
-        for coordinate, own, length in zip(coordinates, reversed(x.shape), reversed(shape), strict=False):
-            position, stride = position + coordinate * stride if own == length > 1 else position, stride * own
-        found[name] = backend.gather(backend.flat(x), position)
-    return found
 
 
 def as_points(

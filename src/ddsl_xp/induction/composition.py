@@ -9,8 +9,8 @@ import math
 from collections.abc import Iterable
 
 from ddsl_xp.evaluation.scope import Scope
-from ddsl_xp.induction.methods import COMPOSITION
-from ddsl_xp.induction.plan import Plan, Rejected
+from ddsl_xp.induction.plan import Plan
+from ddsl_xp.induction.remedies import COMPOSITION, Rejected
 from ddsl_xp.model.structure import FiniteSet, Phase, Shock, Stage
 from ddsl_xp.model.symbols import VALUE
 

@@ -26,25 +26,28 @@ from ddsl_xp.calculus.region import regions, search_order, switches
 from ddsl_xp.errors import ModelError
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.transition import Transition
+from ddsl_xp.induction.remedies import (
+    ANY_EGM,
+    COMPOSITION,
+    EXACT_SLOPE,
+    USUAL_GRID,
+    USUAL_SAVINGS,
+    USUAL_SCAN,
+    described,
+    detail_of,
+    reach_of,
+)
 from ddsl_xp.model.structure import Interval, Stage, Variable
 from ddsl_xp.model.symbols import VALUE, at_decision, continuation
 from ddsl_xp.solvers.base import GridSolver, Solver
 from ddsl_xp.solvers.discrete import BranchChoice, DiscreteChoice, FiniteChoice
 from ddsl_xp.solvers.egm import Egm
 from ddsl_xp.solvers.expectation import Expectation, Successor
-from ddsl_xp.solvers.search import Maximum, Search
+from ddsl_xp.solvers.search import Concavity, Maximum, Search
 from ddsl_xp.solvers.valuation import AtControls, AtOptions, Valuation
 
 MAX_CONTROLS = 3
 """Continuous ones, in one stage."""
-ANY_EGM, USUAL_SCAN, USUAL_GRID, USUAL_SAVINGS = "egm", "scan", "grid", "savings"
-"""What a stage can be denied, beside EGM for particular controls. It then scans or tabulates more finely."""
-COMPOSITION = "composition"
-"""A stage that is denied this is tabulated on arrival, rather than worked out afresh for the stages before it."""
-EXACT_SLOPE, USUAL_SLOPE = "exact slope", "usual slope"
-"""A stage that is denied these averages its policy's slope over the second and the third of `REACHES`."""
-REACHES = 1e-4, 0.12, 0.25
-FINER_GRID = 4
 
 
 class StageSolvers:
@@ -66,7 +69,8 @@ class StageSolvers:
             branches = BranchChoice(stage, stage.branch_control, options)
             self.decision = self._noted(branches, f"branch `{stage.branch_control}`")
         self.methods = list(dict.fromkeys(reversed(self.methods))) or ["no choice: composed with what follows"]
-        self.reach = REACHES[(EXACT_SLOPE in rejected) + (USUAL_SLOPE in rejected)]
+        self.methods += described(rejected)
+        self.reach = reach_of(rejected)
         self.methods += ["the choice is valued by its own line"] if stage.value_lines else []
         if EXACT_SLOPE in rejected:
             self.methods.append(
@@ -84,7 +88,7 @@ class StageSolvers:
     def revalued(self, lines: Sequence[sp.Expr]) -> Expectation:
         """The value on arrival if the stage's choices stay as they are, but are valued by other lines."""
         other = copy.copy(self)
-        other.values, other.reach, other.is_revalued = dict(self.values), REACHES[0], True
+        other.values, other.reach, other.is_revalued = dict(self.values), reach_of({}), True
         other.values[VALUE] = other.valuation(lines, True)
         return other.arrival(VALUE, self.stage.arrival_value, {})
 
@@ -151,11 +155,8 @@ class StageSolvers:
             solver = self._continuous(choice, [*self.stage.states.values(), *choice.finite_controls])
         else:
             solver = self._expectation(choice, strict=bool(self.stage.controls or self.stage.branch_control))
-        states = [v.symbol for v in self.stage.states.values() if isinstance(v.space, Interval)]
-        limits = [*choice.conditions, *(x for branch in choice.branches.values() for x in poststate_conditions(branch))]
-        narrow = sum(x.has(*states) for x in limits) > 1 if states else False
         for control in reversed(choice.finite_controls):
-            options = FiniteChoice(self.stage, control.symbol.name, control.set_key, solver, narrow)
+            options = FiniteChoice(self.stage, control.symbol.name, control.set_key, solver)
             solver = self._noted(options, f"`{control.name}`")
         return solver
 
@@ -217,9 +218,8 @@ class StageSolvers:
         needed = passive_symbols(budget) | ({x for shock in future.shocks for x in shock.reads} - budget.future.shocks)
         if needed - {v.symbol for v in given}:
             raise NotEgmError("the controls are tied other than by one budget")
-        passive, parts = [v for v in given if v.symbol in needed], FINER_GRID if USUAL_SAVINGS in self.rejected else 1
-        solver = Egm(self.stage, budget, passive, future, self.finite, key, parts)
-        self.methods[:0] = [f"refined, because {self.rejected[USUAL_SAVINGS]}"] if parts > 1 else []
+        passive = [v for v in given if v.symbol in needed]
+        solver = Egm(self.stage, budget, passive, future, self.finite, key, detail_of(self.rejected, USUAL_SAVINGS))
         self.tabulating.append(solver)
         inverse = "in closed form" if solver.utility.closed_form else "numerically"
         second = f", with `{budget.second.name}` from its first-order condition" if budget.second else ""
@@ -242,12 +242,10 @@ class StageSolvers:
         # A price that jumps leaves peaks at its cliffs, which are narrower than the usual scan.
         order, thorough = search_order(choice, controls), USUAL_SCAN in self.rejected or bool(choice.late_conditions)
         for control, region in reversed(list(zip(order, regions(choice, order, conditions, solved), strict=True))):
-            solver = Maximum(self.stage, control, region, solver, self.finite, len(order), thorough)
+            concavity = Concavity(self.stage, choice, control) if len(order) == 1 and not solved else None
+            solver = Maximum(self.stage, control, region, solver, self.finite, len(order), thorough, concavity)
         assert isinstance(solver, Maximum)
-        search = Search(given, solver, FINER_GRID if USUAL_GRID in self.rejected else 1)
-        self.methods[:0] = [
-            f"refined, because {self.rejected[key]}" for key in (USUAL_SCAN, USUAL_GRID) if key in self.rejected
-        ]
+        search = Search(given, solver, detail_of(self.rejected, USUAL_GRID))
         self.tabulating.append(search)
         return search
 

@@ -6,7 +6,7 @@ import copy
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any, cast
 
@@ -19,7 +19,18 @@ from ddsl_xp.kernels.blocks import blockwise
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Link, Phase, Stage
 from ddsl_xp.model.symbols import VALUE
-from ddsl_xp.solvers.base import GridSolver, Names, Onward, PeriodView, Regularity, Solver, Stored, StoredT, TableT
+from ddsl_xp.solvers.base import (
+    Found,
+    GridSolver,
+    Names,
+    Onward,
+    PeriodView,
+    Regularity,
+    Solver,
+    Stored,
+    StoredT,
+    TableT,
+)
 from ddsl_xp.solvers.ending import Ending
 
 Steps = Mapping[GridSolver, Callable[[PeriodView], Stored]]
@@ -68,6 +79,7 @@ class Period:
         self.diagnosing = self.interpolates = False
         self.entry_layouts: dict[str, TensorGrid] = {}
         """The grids on which populations enter, where they differ from the plan's."""
+        self._remembered: dict[Hashable, Any] = {}
         self._tables, self._token = tables or Tables(), object()
 
     @property
@@ -151,6 +163,9 @@ class Period:
 
         size = 0 if scope.tracking else math.prod(state.value.shape)
         return self._tables.get((self._token, solver), size, build, 2 * len(self.plan.tabulating) - 1)
+
+    def remembered(self, key: Hashable, make: Callable[[], Found]) -> Found:
+        return self._remembered[key] if key in self._remembered else self._remembered.setdefault(key, make())
 
     def prepare(self) -> None:
         """Build the tables now, on all threads, rather than inside one block of a look-up."""

@@ -4,24 +4,21 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import sympy as sp
 
 from ddsl_xp.calculus.regularity import has_jump, has_kink, has_opening, is_linear
 from ddsl_xp.evaluation.grids import Axis, TensorGrid
-from ddsl_xp.induction.methods import COMPOSITION, EXACT_SLOPE, FINER_GRID, StageSolvers
+from ddsl_xp.induction.methods import StageSolvers
+from ddsl_xp.induction.remedies import COMPOSITION, EXACT_SLOPE, Rejected, detail_of
 from ddsl_xp.model.structure import Phase, Structure, Variable
 from ddsl_xp.model.symbols import VALUE
 from ddsl_xp.solvers.base import GridSolver, Regularity
 from ddsl_xp.solvers.interpolated import StoredEntry
 
 _PLANS: WeakKeyDictionary[Structure, dict[tuple, Plan]] = WeakKeyDictionary()
-
-
-Rejected: TypeAlias = Mapping[str, Mapping[str, str]]
-"""By stage: the methods that have failed at a model's numbers, each with the reason."""
 
 
 def plan_for(structure: Structure, rejected: Rejected | None = None) -> Plan:
@@ -60,6 +57,8 @@ class Plan:
         self.choices = [solver for each in lowered.values() for solver in each.discrete]
         self.terminals = {key: lowered[key].terminal(value) for key, value in structure.terminal.items()}
         self._reading_past = {key for key, each in lowered.items() if each.reads_past_tables}
+        self.lengthened = {end for denied in rejected.values() for end in detail_of(denied).longer}
+        """Each grid that the tables go on beyond, with that end."""
         self.gathering = {key for key, denied in rejected.items() if COMPOSITION in denied}
         reached = {link.stage for phase in self.phases for link in phase.last_links.values() if not link.next_period}
         self.always_stored = {
@@ -68,7 +67,7 @@ class Plan:
         """The arrivals that the earlier stages of their own period look up in a table too."""
         crossed = [pair for phase in self.phases for pair in self._crossed(phase)]
         self.stored_entries = {
-            (key, name): StoredEntry(self.arrivals[key, name], name, FINER_GRID if key in self.gathering else 1)
+            (key, name): StoredEntry(self.arrivals[key, name], name, detail_of(rejected.get(key, {}), COMPOSITION))
             for key, name in (*sorted(self.always_stored), *crossed)
         }
         self.tabulating: list[GridSolver] = [
@@ -106,7 +105,10 @@ class Plan:
         plan.solvers, plan.always_stored = {key: [] for key in self.stages}, {(key, VALUE) for key in self.gathering}
         plan.arrivals = {(key, VALUE): each.revalued(lines[key]) for key, each in self._lowered.items()}
         stored = {*(key for phase in self.phases for key in phase.entries), *self.gathering}
-        plan.stored_entries = {(key, VALUE): StoredEntry(plan.arrivals[key, VALUE], VALUE, 1) for key in sorted(stored)}
+        plan.stored_entries = {
+            (key, VALUE): StoredEntry(plan.arrivals[key, VALUE], VALUE, detail_of(self.rejected.get(key, {})))
+            for key in sorted(stored)
+        }
         plan.tabulating, plan.orders = list(plan.stored_entries.values()), {}
         return plan
 

@@ -17,7 +17,7 @@ from ddsl_xp.kernels.differences import central_slope, limited_slope
 from ddsl_xp.model.structure import Interval, Stage, sets_of
 from ddsl_xp.model.symbols import VALUE, continuation
 from ddsl_xp.solvers.base import FEASIBLE
-from ddsl_xp.solvers.extrapolation import ignoring_grids
+from ddsl_xp.solvers.watching import ignoring_grids
 
 STEP = 1e-4
 """The share of a state over which a slope is taken."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from ddsl_xp.errors import ConvergenceError, ModelError, warn
@@ -12,19 +12,25 @@ from ddsl_xp.induction.backward import solve_periods
 from ddsl_xp.induction.composition import cuts
 from ddsl_xp.induction.convergence import Convergence
 from ddsl_xp.induction.iteration import Report
-from ddsl_xp.induction.methods import ANY_EGM, EXACT_SLOPE, USUAL_GRID, USUAL_SAVINGS, USUAL_SCAN, USUAL_SLOPE
 from ddsl_xp.induction.period import Period
-from ddsl_xp.induction.plan import Plan, Rejected, plan_for
-from ddsl_xp.induction.size import search_work
+from ddsl_xp.induction.plan import Plan, plan_for
+from ddsl_xp.induction.remedies import EXACT_SLOPE, WIDE_SLOPE, Rejected, rejecting
+from ddsl_xp.induction.retries import retries, smoother
+from ddsl_xp.induction.size import work
 from ddsl_xp.induction.solved import SolvedPeriods
-from ddsl_xp.induction.verification import Failure, Verification, verify
+from ddsl_xp.induction.verification import Failure, Verification, policy_gap, verify
 from ddsl_xp.model.structure import Structure
 from ddsl_xp.solvers.base import UnsuitableError
 
-MAX_FALLBACKS = 3
-MOST_EXACT_PERIODS, SMOOTHING_SHOWS = 10, 0.005
-MOST_WORK = 1e8
-"""In look-ups. Rather than wait longer for a safer method, the user is warned."""
+RETRY_BUDGET = 2
+"""What all retries together may cost, as a multiple of the first solve. Beyond that the user is told the remedy."""
+SETUP, RETRY_SETUP = 3e6, 5e5
+"""In look-ups: deriving a model's formulas and verifying its solution; and the part of that which a retry repeats."""
+HELPS = 1.5
+"""The factor by which a finer grid must cut an error for the grid, and not the method, to be at fault."""
+MOST_EXACT_PERIODS = 10
+SMOOTHING_SHOWS = 0.02
+"""The share of a control by which less smoothing may move it."""
 
 Solve = Callable[[Plan], tuple[SolvedPeriods, Convergence | None]]
 
@@ -52,61 +58,61 @@ def solve_safely(
         periods.first.prepare()
         return periods, convergence
 
-    def attempt(rejected: Rejected) -> Attempt:
-        with scope.backend.serial():
-            return _attempt(structure, solve, rejected, verified)
+    with scope.backend.serial():
+        best = _attempt(structure, solve, _first_methods(plan_for(structure), scope), verified)
+        if verified:
+            best = _with_retries(structure, solve, best)
+            _warn_if_smoothed(structure, solve, best)
+    return best
 
-    best = latest = attempt(_first_methods(plan_for(structure), scope))
-    for _ in range(MAX_FALLBACKS):
-        if latest.verification is None or latest.verification.ok:
-            break
-        rejected = _with_safer_methods(latest.periods.plan, latest.verification)
-        if rejected == latest.periods.plan.rejected:
-            break
+
+def _with_retries(structure: Structure, solve: Solve, first: Attempt) -> Attempt:
+    best = latest = first
+    scope, budget, helped = first.periods.scope, math.nan, False
+    while latest.verification is not None and not latest.verification.ok:
+        plan = latest.periods.plan
+        budget = RETRY_BUDGET * (work(plan, scope) + SETUP) if latest is first else budget
         try:
-            work = search_work(plan_for(structure, rejected), scope)
-            if work > max(MOST_WORK, 10 * search_work(latest.periods.plan, scope)):
+            options = (x for x in retries(plan, latest.verification.problems, helped) if x != plan.rejected)
+            priced = ((x, work(plan_for(structure, x), scope) + RETRY_SETUP) for x in options)
+            rejected, cost = next(((x, cost) for x, cost in priced if cost <= budget), (None, 0.0))
+            if rejected is None:
                 break
-            latest = attempt(rejected)
-        except ModelError:
+            budget, latest = budget - cost, _attempt(structure, solve, rejected, True)
+        except (ModelError, ConvergenceError):
             # The safer method lacks something that the first did not need, such as a grid, so the first answer stands.
             break
-        grid_is_at_fault = (
-            not (work or latest.periods.plan.jagged) and _largest_error(latest) < _largest_error(best) / 1.5
-        )
+        helped = helped or _largest_error(latest) < _largest_error(best) / HELPS
         best = min(best, latest, key=_largest_error)
-        if grid_is_at_fault:
-            # A finer grid cut EGM's error, so the method is sound, and only the user can give it more points.
-            break
-    _warn_if_smoothed(best)
     return best
 
 
 def _first_methods(plan: Plan, scope: Scope) -> Rejected:
     rejected = cuts(plan, scope)
     if plan.jagged and sum(length or math.inf for length in scope.lengths) > MOST_EXACT_PERIODS:
-        return _smoother(plan.jagged, rejected, "its jumps multiply over so many periods")
+        return smoother(plan.jagged, rejected, "its jumps multiply over so many periods")
     return rejected
 
 
-def _smoother(stages: Sequence[str], rejected: Rejected, reason: str) -> Rejected:
-    for key in stages:
-        method = USUAL_SLOPE if EXACT_SLOPE in rejected.get(key, {}) else EXACT_SLOPE
-        rejected = _rejecting(rejected, key, method, rejected.get(key, {}).get(method, reason))
-    return rejected
-
-
-def _warn_if_smoothed(attempt: Attempt) -> None:
-    """Continuous risk smooths the true policy too. Without any, the exact one keeps the jumps that were left out."""
-    plan, scope, verification = attempt.periods.plan, attempt.periods.scope, attempt.verification
+def _warn_if_smoothed(structure: Structure, solve: Solve, attempt: Attempt) -> None:
+    """Risk may or may not smooth the true policy too. If it does, solving with less smoothing changes nothing."""
+    plan = attempt.periods.plan
     smoothed = [key for key in plan.jagged if EXACT_SLOPE in plan.rejected.get(key, {})]
-    if not (smoothed and verification and verification.ok and verification.policy_error > SMOOTHING_SHOWS):
+    if not (smoothed and attempt.verification and attempt.verification.ok):
         return
-    shocks = [x for stage in plan.stages.values() for x in (*stage.arrival_shocks, *stage.decision_shocks)]
-    if not any(map(scope.members[0].is_quadrature, shocks)):
+    rejected = plan.rejected
+    for key in smoothed:
+        rejected = rejecting(rejected, key, WIDE_SLOPE, "the cost of smoothing is being measured")
+    try:
+        sharper, _ = solve(plan_for(structure, rejected))
+        gap, key = max((policy_gap(attempt.periods, sharper, plan.stages[key]), key) for key in smoothed)
+        effect = f"moves by {gap:.0%}"
+    except (ConvergenceError, UnsuitableError):
+        gap, key, effect = math.inf, smoothed[0], "does not settle"
+    if gap > SMOOTHING_SHOWS:
         warn(
-            f"{plan.stages[smoothed[0]].where}: with no continuous risk, the exact policy of `{smoothed[0]}` is a "
-            "sawtooth with too many jumps to follow. This one is smoothed, and may be a tenth away from it"
+            f"{plan.stages[key].where}: the exact policy of `{key}` is a sawtooth with too many jumps to follow. This "
+            f"one is smoothed, and it {effect} if it is smoothed less. More risk, on more nodes, smooths the exact one"
         )
 
 
@@ -116,40 +122,11 @@ def _attempt(structure: Structure, solve: Solve, rejected: Rejected, verified: b
             periods, convergence = solve(plan_for(structure, rejected))
             return Attempt(periods, convergence, verify(periods, quick=True) if verified else None)
         except UnsuitableError as error:
-            rejected = _rejecting(rejected, error.stage.key, error.method, str(error))
+            rejected = rejecting(rejected, error.stage.key, error.method, str(error))
         except ConvergenceError:
-            if rejected == (smoother := _smoother(plan_for(structure).jagged, rejected, "it did not converge")):
+            if rejected == (smoothed := smoother(plan_for(structure).jagged, rejected, "it did not converge")):
                 raise
-            rejected = smoother
-
-
-def _rejecting(rejected: Rejected, stage: str, method: str, reason: str) -> Rejected:
-    return {**rejected, stage: {**rejected.get(stage, {}), method: reason}}
-
-
-def _with_safer_methods(plan: Plan, verification: Verification) -> Rejected:
-    """EGM gets a finer grid, and then gives way to a search.
-
-    A search gets a finer table if its value was off, or a denser scan if its choice was.
-    """
-    rejected = plan.rejected
-    if plan.jagged and any(problem.kind is not Failure.FEW_NODES for problem in verification.problems):
-        return _smoother(plan.jagged, rejected, "it has more jumps than could be followed")
-    short = {problem.stage for problem in verification.problems if problem.kind is Failure.SHORT_GRID}
-    for problem in verification.problems:
-        solvers = plan.solvers[problem.stage]
-        if problem.kind is Failure.FEW_NODES or problem.stage in short or not solvers:
-            continue
-        searches, denied = any(solver.searches for solver in solvers), plan.rejected.get(problem.stage, {})
-        if not searches and problem.kind in (Failure.VALUE, Failure.SUBOPTIMAL) and USUAL_SAVINGS not in denied:
-            rejected = _rejecting(rejected, problem.stage, USUAL_SAVINGS, "the usual savings grid failed verification")
-        elif searches and problem.kind is Failure.VALUE and USUAL_GRID not in denied:
-            rejected = _rejecting(rejected, problem.stage, USUAL_GRID, "the value was off between the grid's nodes")
-        elif searches and problem.kind is not Failure.VALUE and USUAL_SCAN not in denied:
-            rejected = _rejecting(rejected, problem.stage, USUAL_SCAN, "the usual scan missed a better choice")
-        elif not all(solver.searches for solver in solvers):
-            rejected = _rejecting(rejected, problem.stage, ANY_EGM, "EGM's answer failed verification")
-    return rejected
+            rejected = smoothed
 
 
 def _largest_error(attempt: Attempt) -> float:

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from typing import cast
 
 from ddsl_xp.errors import MemoryLimitError, Where
 from ddsl_xp.evaluation.grids import Axis
 from ddsl_xp.evaluation.scope import Scope
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.plan import Plan
-from ddsl_xp.solvers.base import GridSolver
+from ddsl_xp.solvers.base import GridSolver, Stored
 from ddsl_xp.solvers.egm import Egm
-from ddsl_xp.solvers.search import Search
 
 NEWTON_STEPS = 15
 """About how many backward steps an infinite horizon takes."""
-SMALL = 300_000
-"""In nodes or look-ups, over all backward steps."""
+SMALL = 600_000
+"""In look-ups, over all backward steps."""
+OVERHEAD = {False: 10_000, True: 150_000}
+"""The look-ups that take as long as the Python around one table's step does: for any other table, and for a search."""
 
 
 def axes_of(solver: GridSolver) -> list[Axis]:
@@ -25,22 +27,25 @@ def axes_of(solver: GridSolver) -> list[Axis]:
 
 
 def is_small(plan: Plan, scope: Scope) -> bool:
-    nodes = sum(
-        (length or NEWTON_STEPS) * math.prod(axis.size(scope) for axis in axes_of(solver))
-        for phase, length in zip(plan.phases, scope.lengths, strict=True)
-        for solver in plan.order(phase)
-    )
-    return nodes + search_work(plan, scope) <= SMALL
+    return sum(steps * solver.work(period) for steps, period, solver in _steps(plan, scope)) <= SMALL
 
 
-def search_work(plan: Plan, scope: Scope) -> float:
-    """About how many look-ups a plan's searches make."""
-    work = 0.0
-    for phase, length in zip(plan.phases, scope.lengths, strict=True):
-        period = Period(plan, scope, phase)
-        for search in (solver for solver in plan.order(phase) if isinstance(solver, Search)):
-            work += (length or NEWTON_STEPS) * math.prod(search.layout.shape(scope)) * search.maximum.trials(period)
-    return work
+def work(plan: Plan, scope: Scope) -> float:
+    """About how long a solve takes, in look-ups. It is counted and not timed, so that it is always the same."""
+    each = _steps(plan, scope)
+    return sum(steps * (solver.work(period) + OVERHEAD[solver.searches]) for steps, period, solver in each)
+
+
+def _steps(plan: Plan, scope: Scope) -> Iterator[tuple[int, Period, GridSolver]]:
+    """Each table, with the number of its backward steps and a typical period, which is wired but not solved."""
+    end = sum(length or 0 for length in scope.lengths)
+    period = Period(plan, scope.at(end))
+    for phase, length in reversed(list(zip(plan.phases, scope.lengths, strict=True))):
+        end -= length or 0
+        for links in [phase.links] if length is None else [phase.last_links, phase.links][:length]:
+            period = Period(plan, scope.at(end), phase, links, None if length is None else period)
+            period.states = dict.fromkeys(plan.order(phase), cast(Stored, None))
+        yield from ((length or NEWTON_STEPS, period, solver) for solver in period.states)
 
 
 def check_memory(plan: Plan, scope: Scope, keep: Collection[int] | None) -> None:

@@ -28,13 +28,15 @@ class Sought(NamedTuple):
     kinks: bool = False
     edges: bool = False
     """Where a function turns -inf, unless it is so at its first node alone."""
+    steps: bool = False
+    """Wherever its value changes at all, for a function that is a whole number. Nothing else is sought with these."""
 
     most: int = 100
     """Cells examined for each row. Where jumps breed further ones in every period, the largest are kept."""
 
     @property
     def only_jumps(self) -> bool:
-        return not (self.kinks or self.edges)
+        return not (self.kinks or self.edges or self.steps)
 
 
 class Breaks(NamedTuple):
@@ -100,6 +102,7 @@ def _narrowed(
         least_jump, tolerance = gather(least_jump, going), gather(tolerance, going)
         parts = cells.divided(backend, partial(function, row), PARTS)
         kept = backend.positions(_still_suspect(backend, cells, parts, least_jump, sought, 3 if len(found) < 3 else 1))
+        kept = kept[: sought.most * grid.x.shape[0]]
         parent, cells = kept % going.shape[0], parts.taken(backend, kept)
         row, least_jump, tolerance = (gather(each, parent) for each in (row, least_jump, tolerance))
     return _in_order(backend, found)
@@ -164,7 +167,7 @@ def _may_jump(
 
 def _suspect(backend: Backend, cells: Cells, sought: Sought) -> BoolArray:
     xp, width = backend.xp, cells.right.x - cells.left.x
-    suspect = width < 0
+    suspect = cells.left.value != cells.right.value if sought.steps else width < 0
     if sought.jumps:
         excess = _unexplained(backend, cells)
         suspect = (excess > sought.jumps * _gentler_slope(backend, cells) * width) & (excess < math.inf)
@@ -187,6 +190,8 @@ def _still_suspect(
 ) -> BoolArray:
     """At most `most` parts of each cell, so that the work is bounded even for a function that is all noise."""
     xp = backend.xp
+    if sought.steps:
+        return parts.left.value != parts.right.value
     suspect = _is_edge(parts) & _is_edge(whole) & sought.edges
     if sought.jumps:
         excess = _unexplained(backend, parts)
@@ -200,6 +205,22 @@ def _still_suspect(
         beside = xp.maximum(xp.concat([edge, bend[:-1, :]]), xp.concat([bend[1:, :], edge]))
         suspect = suspect | ((bend > SMALLEST_KINK) & (bend > 4 * beside) & (bend > 0.3 * _bend(backend, whole)))
     return suspect & (xp.cumulative_sum(backend.as_index(suspect), axis=0) <= most)
+
+
+def real_jumps(backend: Backend, function: Rows, breaks: Breaks | None) -> Breaks | None:
+    """Those across which the function changes by more than its slopes and rounding explain."""
+    if breaks is None:
+        return None
+    xp, ends = backend.xp, function(breaks.row, backend.xp.stack([breaks.left, breaks.right]))
+    left, right = (Sample(*(x[i, :] for x in ends)) for i in (0, 1))
+    explained = 10 * (right.x - left.x) * (xp.abs(left.slope) + xp.abs(right.slope))
+    kept = backend.positions(xp.abs(right.value - left.value) > explained + 1e3 * backend.eps * xp.abs(left.value))
+    return Breaks._make(backend.gather(x, kept) for x in breaks) if kept.shape[0] else None
+
+
+def together(backend: Backend, *found: Breaks | None) -> Breaks | None:
+    some = [each for each in found if each is not None]
+    return _in_order(backend, some) if len(some) > 1 else next(iter(some), None)
 
 
 def _in_order(backend: Backend, found: Sequence[Breaks]) -> Breaks | None:

@@ -103,11 +103,9 @@ def climb(
 
     The last result marks the functions for which that fails, because they are not concave on the way.
     """
-    xp, gather, tolerance = (
-        backend.xp,
-        backend.gather,
-        backend.margin * backend.xp.maximum(abs(start), (high - low) / 30),
-    )
+    xp, gather = backend.xp, backend.gather
+    # A range may be far wider than the control is large, so it gives the scale only to a control that is at 0.
+    tolerance = backend.margin * xp.where(start != 0, xp.abs(start), xp.minimum(high - low, 1.0))
     nudge = tolerance / math.sqrt(backend.margin)
     both = objective(None, xp.stack([xp.where(start + nudge <= high, start + nudge, start - nudge), start]))
     before, now = (Sample(*(x[i, :] for x in both)) for i in (0, 1))

@@ -159,7 +159,16 @@ def locate(backend: Backend, spline: RationalSpline, row: IndexArray, x: FloatAr
     )
 
 
-def value_and_slope(backend: Backend, spline: RationalSpline, at: Located) -> tuple[FloatArray, FloatArray]:
+def within_walls(backend: Backend, along: FloatArray, walls: tuple[bool, bool]) -> FloatArray:
+    """How far along its cell a point is, kept within that cell except beyond a lower or an upper end that is a wall."""
+    along = along if walls[0] else backend.at_least(along, 0.0)
+    return along if walls[1] else backend.xp.where(along <= 1, along, 1.0)
+
+
+def value_and_slope(
+    backend: Backend, spline: RationalSpline, at: Located, walls: tuple[bool, bool] = (False, False)
+) -> tuple[FloatArray, FloatArray]:
+    """Beyond an end that is one of the `walls`, the function goes on as a parabola."""
     xp, (node, width, along, _) = backend.xp, at
     beyond = backend.any(~((along >= 0) & (along <= 1)))
     share = xp.where(along >= 0, xp.where(along <= 1, along, 1.0), 0.0) if beyond else along
@@ -167,7 +176,9 @@ def value_and_slope(backend: Backend, spline: RationalSpline, at: Located) -> tu
     if spline.laws is not None and backend.any(backend.gather(spline.laws.in_column, at.column)):
         value, slope = _with_power_laws(backend, spline.laws, at._replace(along=share), value, slope)
     if beyond:
-        value, slope = _extrapolated(backend, spline, at, share, value, slope)
+        inside = slope
+        value, slope = _extrapolated(backend, spline, at, share, value, walls)
+        slope = xp.where(along == share, inside, slope)
     return value, slope
 
 
@@ -191,15 +202,42 @@ def _with_power_laws(
     return xp.reshape(value, shape), xp.reshape(slope, shape)
 
 
-def _extrapolated(
-    backend: Backend, spline: RationalSpline, at: Located, share: FloatArray, value: FloatArray, slope: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """Above the knots the slope keeps fading at the rate at which it last did. Below, the tangent goes on."""
+class Outside(NamedTuple):
+    """How a function goes on beyond its knots."""
+
+    cells: FloatArray
+    """The distance from the end, in widths of the end's cell. It is 0 within the knots."""
+    last: FloatArray
+    earlier: FloatArray
+    """The slopes at the end and at the knot before."""
+    fading: BoolArray
+    """Where the slope is on its way to 0, and so goes on fading at that rate."""
+    walled: BoolArray
+
+
+def outside(
+    backend: Backend, spline: RationalSpline, at: Located, share: FloatArray, walls: tuple[bool, bool]
+) -> Outside:
     xp, excess = backend.xp, at.along - share
-    earlier, last = backend.gather(spline.cells.slopes, at.node), backend.gather(spline.cells.slopes, at.node + 1)
-    slope = xp.where(excess > 0, last, slope)
-    fading = (earlier > last) & (last > 0) & (excess > 0)
+    left, right = backend.gather(spline.cells.slopes, at.node), backend.gather(spline.cells.slopes, at.node + 1)
+    last, earlier = xp.where(excess > 0, right, left), xp.where(excess > 0, left, right)
+    walled = ((excess < 0) & walls[0]) | ((excess > 0) & walls[1])
+    fading = (xp.abs(earlier) > xp.abs(last)) & (earlier * last > 0) & (excess != 0) & ~walled
+    return Outside(xp.abs(excess), last, earlier, fading, walled)
+
+
+def _extrapolated(
+    backend: Backend,
+    spline: RationalSpline,
+    at: Located,
+    share: FloatArray,
+    value: FloatArray,
+    walls: tuple[bool, bool],
+) -> tuple[FloatArray, FloatArray]:
+    """A slope that was fading goes on fading, one at a wall goes on falling, and any other stays as it is."""
+    xp, (cells, last, earlier, fading, walled) = backend.xp, outside(backend, spline, at, share, walls)
     ratio = xp.where(fading, last, 1.0) / xp.where(fading, earlier, 1.0)
-    damping = 1 + (1 - xp.sqrt(ratio)) * xp.where(fading, excess, 0.0)
-    value = value + xp.where(excess == 0, 0.0, backend.multiply(slope, excess * at.width / damping))
-    return value, backend.multiply(slope, 1 / (damping * damping))
+    damping = 1 + (1 - xp.sqrt(ratio)) * xp.where(fading, cells, 0.0)
+    bend = xp.where(walled, (last - earlier) * cells, 0.0)
+    rise = backend.multiply(last / damping + bend / 2, (at.along - share) * at.width)
+    return value + xp.where(cells == 0, 0.0, rise), last / (damping * damping) + bend

@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from ddsl_xp.backends import Backend, BoolArray, FloatArray, IndexArray
-from ddsl_xp.kernels.rational import Located, RationalSpline
+from ddsl_xp.kernels.rational import Located, Outside, RationalSpline, outside
 
 
 class Sensitivity(NamedTuple):
@@ -16,7 +16,9 @@ class Sensitivity(NamedTuple):
     slopes: tuple[FloatArray, FloatArray]
 
 
-def sensitivities(backend: Backend, spline: RationalSpline, at: Located) -> tuple[Sensitivity, Sensitivity]:
+def sensitivities(
+    backend: Backend, spline: RationalSpline, at: Located, walls: tuple[bool, bool] = (False, False)
+) -> tuple[Sensitivity, Sensitivity]:
     """Those of the spline's value and of its slope. A power from fading slopes is held; `at_kinks` gives the rest."""
     xp, gather, (node, width, along, _) = backend.xp, backend.gather, at
     share = xp.where(along >= 0, xp.where(along <= 1, along, 1.0), 0.0)
@@ -68,7 +70,7 @@ def sensitivities(backend: Backend, spline: RationalSpline, at: Located) -> tupl
     if spline.laws is not None and backend.any(gather(spline.laws.in_column, at.column)):
         value, slope = _sensitivities_of_laws(backend, spline, at._replace(along=share), value, slope)
     if backend.any(along != share):
-        value, slope = _sensitivities_beyond(backend, at, share, left, right, value, slope)
+        value, slope = _sensitivities_beyond(backend, at, outside(backend, spline, at, share, walls), value, slope)
     return value, slope
 
 
@@ -124,22 +126,21 @@ def _sensitivities_of_laws(
 
 
 def _sensitivities_beyond(
-    backend: Backend,
-    at: Located,
-    share: FloatArray,
-    earlier: FloatArray,
-    last: FloatArray,
-    value: Sensitivity,
-    slope: Sensitivity,
+    backend: Backend, at: Located, beyond: Outside, value: Sensitivity, slope: Sensitivity
 ) -> tuple[Sensitivity, Sensitivity]:
-    xp, excess = backend.xp, at.along - share
-    fading, zero = (earlier > last) & (last > 0) & (excess > 0), 0 * excess
+    xp, (cells, last, earlier, fading, walled), above = backend.xp, beyond, at.along > 1
     ratio = xp.where(fading, last, 1.0) / xp.where(fading, earlier, 1.0)
-    damping = 1 + (1 - xp.sqrt(ratio)) * excess
-    feedback = xp.where(fading, excess * xp.sqrt(ratio) / (2 * damping), 0.0)
-    reach, faded = excess * at.width / damping, 1 / (damping * damping)
-    above = Sensitivity((zero, zero + 1), (-reach * feedback * ratio, reach * (1 + feedback)))
-    steepness = Sensitivity((zero, zero), (-2 * faded * feedback * ratio, faded * (1 + 2 * feedback)))
-    below = Sensitivity((zero + 1, zero), (reach, zero))
-    value = _replaced(backend, excess > 0, above, _replaced(backend, excess < 0, below, value))
-    return value, _replaced(backend, excess > 0, steepness, slope)
+    damping = 1 + (1 - xp.sqrt(ratio)) * cells
+    feedback = xp.where(fading, cells * xp.sqrt(ratio) / (2 * damping), 0.0)
+    bend, zero = xp.where(walled, cells, 0.0), 0 * cells
+    reach, faded = xp.where(above, cells, -cells) * at.width / damping, 1 / (damping * damping)
+
+    def by_side(at_end: FloatArray, before: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return xp.where(above, before, at_end), xp.where(above, at_end, before)
+
+    level = by_side(reach * (1 + feedback + bend / 2), -reach * (feedback * ratio + bend / 2))
+    steepness = by_side(faded * (1 + 2 * feedback) + bend, -2 * faded * feedback * ratio - bend)
+    return (
+        _replaced(backend, cells > 0, Sensitivity(by_side(zero + 1, zero), level), value),
+        _replaced(backend, cells > 0, Sensitivity((zero, zero), steepness), slope),
+    )

@@ -5,15 +5,18 @@ A lottery between the usual nodes would send some of those who bunch at a thresh
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from ddsl_xp.backends import FloatArray, IndexArray
 from ddsl_xp.evaluation.grids import Axis, TensorGrid
 from ddsl_xp.evaluation.points import taken
 from ddsl_xp.induction.period import Period
-from ddsl_xp.kernels.breaks import Sought, find_breaks
+from ddsl_xp.kernels.breaks import Sought, find_breaks, together
 from ddsl_xp.kernels.cells import Sample, sample
 from ddsl_xp.solvers.base import Solver
+from ddsl_xp.solvers.cliffs import stated_cliffs
 
 ROOM = 0.05
 """These nodes lie closer to a cliff than the households who bunch at it do."""
@@ -53,5 +56,11 @@ def _cliffs(period: Period, solver: Solver, layout: TensorGrid, axis: Axis) -> n
     on_grid = sample(backend, mesh[axis.name], *period.evaluate(solver, mesh, (axis.name,)))
     on_grid = Sample(*(backend.reshape(backend.expand(x, shape), (-1, grid.size)) for x in on_grid))
     found = find_breaks(backend, arrival_value, on_grid, Sought(jumps=period.regularity.smallest_jump), ROOM)
+    if period.regularity.jumps:
+        width = solver.fan_out(period) * period.markov_states
+        stated = stated_cliffs(
+            period, partial(solver.evaluate, period), rows, axis.name, on_grid.x, width, arrival_value, ROOM
+        )
+        found = together(backend, found, stated)
     sides = np.zeros(0) if found is None else np.concatenate([backend.to_host(x) for x in found[1:]])
     return np.setdiff1d(sides, backend.to_host(grid.nodes))

@@ -3,31 +3,27 @@
 from __future__ import annotations
 
 import math
-import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, reduce
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from typing_extensions import override
 
-from ddsl_xp.backends import Array, Backend, BoolArray, FloatArray, IndexArray, joint_shape
+from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray, joint_shape
 from ddsl_xp.errors import ModelError
-from ddsl_xp.evaluation.grids import TensorGrid
 from ddsl_xp.evaluation.points import describe
-from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
+from ddsl_xp.evaluation.scope import MEMBER, Points
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.size import require_room
+from ddsl_xp.induction.walk import Group, Walk
 from ddsl_xp.model.structure import Stage
 from ddsl_xp.population.cross_section import CrossSection, Entrants, Periods
 from ddsl_xp.population.demography import newborn_stage, newborns, survival
 from ddsl_xp.population.outcomes import Stages, outcomes_in
 from ddsl_xp.population.permanent import weighted_by
 from ddsl_xp.population.push_forward import Record
-from ddsl_xp.solvers.base import FEASIBLE, Decision
-
-Group: TypeAlias = tuple[str, Points, IndexArray]
-"""The households who stand before a stage: its key, their points and their numbers."""
+from ddsl_xp.solvers.base import FEASIBLE
 
 START_STREAM = 2**31
 """Keeps the draws of the initial states apart from those of any period."""
@@ -35,11 +31,8 @@ INCOME = "income[?]"
 """Among a record's points: the weight of each household, if they count by their permanent income."""
 
 
-class SimulatedPeriod:
-    """One period of a panel. A flow is the households' numbers; a record's distribution is a place in `households`.
-
-    Each draw has its own stream of uniforms on the host, keyed by seed, period and name, with one for each agent.
-    So every backend, and every member of a batch, gets the same draws.
+class SimulatedPeriod(Walk):
+    """One period of a panel. A record's distribution is a place in `households`.
 
     With `permanent`, that shock's draws favour growth, and each household's entry in `incomes` takes the mean growth.
     """
@@ -47,28 +40,21 @@ class SimulatedPeriod:
     def __init__(
         self, periods: Periods, t: int, agents: int, seed: int, permanent: str | None, incomes: FloatArray | None
     ) -> None:
-        self._periods, self.t, self._agents, self._seed = periods, t, agents, seed
-        self._permanent, self.incomes = permanent, incomes
+        super().__init__(t, agents, seed)
+        self._periods, self._permanent, self.incomes = periods, permanent, incomes
         self.records: list[Record] = []
         self.households: list[IndexArray] = []
-        self._leaving: list[Group] = []
-        self._waiting: list[Group] = []
 
     @override
     def __getstate__(self) -> dict[str, Any]:
         return {name: x for name, x in vars(self).items() if name != "period"}
 
     @cached_property
+    @override
     def period(self) -> Period:
         return weighted_by(self._periods(self.t), self._permanent)
 
-    @property
-    def backend(self) -> Backend:
-        return self.period.scope.backend
-
-    def uniforms(self, key: str, stream: int = 0) -> np.ndarray:
-        return np.random.default_rng([self._seed, self.t + stream, zlib.crc32(key.encode())]).random(self._agents)
-
+    @override
     def draw(
         self, points: Points, flow: IndexArray, probabilities: FloatArray, key: str, growth: FloatArray | None = None
     ) -> tuple[IndexArray, IndexArray]:
@@ -77,32 +63,9 @@ class SimulatedPeriod:
             probabilities = probabilities * growth
             grown = backend.gather(self.incomes, flow) * backend.flat(xp.sum(probabilities, axis=0))
             self.incomes = backend.put(self.incomes * 1, flow, grown)
-        below = xp.cumulative_sum(xp.reshape(probabilities, (probabilities.shape[0], -1)), axis=0)
-        uniform = backend.gather(backend.asarray(self.uniforms(key)), flow % self._agents) * below[-1, :]
-        return xp.minimum(xp.count_nonzero(below <= uniform, axis=0), probabilities.shape[0] - 1), flow
+        return super().draw(points, flow, probabilities, key)
 
-    def split(
-        self, points: Points, flow: IndexArray, shares: Sequence[FloatArray], key: str
-    ) -> list[tuple[Points, Any]]:
-        backend = self.backend
-        way, _ = self.draw(
-            points, flow, backend.xp.stack([backend.flat(backend.asarray(x), flow.shape) for x in shares]), key
-        )
-        parts = [self._some(points, flow, way == i) for i in range(len(shares))]
-        return [(own, part if part.shape[0] else None) for own, part in parts]
-
-    def _some(self, points: Points, flow: IndexArray, mask: BoolArray) -> tuple[Points, IndexArray]:
-        backend, taken = self.backend, self.backend.positions(mask)
-        return {name: backend.gather(backend.flat(x, flow.shape), taken) for name, x in points.items()}, backend.gather(
-            flow, taken
-        )
-
-    def nudge(self, decision: Callable[[], Decision]) -> None:
-        return None
-
-    def regrid(self, scope: Scope, points: Points, flow: IndexArray, layout: TensorGrid) -> tuple[Points, IndexArray]:
-        return points, flow
-
+    @override
     def record(self, stage: Stage, perch: str, points: Points, flow: IndexArray) -> IndexArray:
         if FEASIBLE in points and self.backend.any(~points[FEASIBLE]):
             state = describe(self.period.scope, stage.states.values(), points, ~points[FEASIBLE])
@@ -116,10 +79,12 @@ class SimulatedPeriod:
         self.households.append(flow)
         return flow
 
+    @override
     def leave(self, stage: str, points: Points, flow: IndexArray) -> None:
         if (lives := survival(self.period, stage, points)) is not None:
             points, flow = self.split(points, flow, [lives, 1 - lives], "survival")[0]
-        self._leaving += [] if flow is None else [(stage, points, flow)]
+        if flow is not None:
+            super().leave(stage, points, flow)
 
     def arrivals(self) -> tuple[list[Group], FloatArray | None]:
         """Those who begin the next period, merged by entry and with the dead replaced; and their `incomes`."""
@@ -135,32 +100,6 @@ class SimulatedPeriod:
             parts += [(key, *self._some(x, flow, backend.gather(absent, flow) > 0)) for key, x, flow in drawn]
             incomes = None if incomes is None else backend.xp.where(absent > 0, 1.0, incomes)
         return self._merged(parts), incomes
-
-    def kept(self, stage: Stage) -> list[str]:
-        return [v.symbol.name for shock in (*stage.arrival_shocks, *stage.decision_shocks) for v in shock.variables]
-
-    def wait(self, stage: str, points: Points, flow: IndexArray) -> None:
-        self._waiting.append((stage, points, flow))
-
-    def cross(self, groups: Sequence[Group]) -> None:
-        """Moves households from the period's entries to its end."""
-        period = self.period
-        assert period.phase is not None
-        period.prepare()
-        for stage, points, flow in groups:
-            period.entry(stage).forward(period, points, flow, self)
-        for key in period.phase.stages:
-            for stage, points, flow in self._merged([group for group in self._waiting if group[0] == key]):
-                period.entry(stage).forward(period, points, flow, self)
-        self._waiting = []
-
-    def _merged(self, parts: Sequence[Group]) -> list[Group]:
-        backend, xp, merged = self.backend, self.backend.xp, list[Group]()
-        for key in dict.fromkeys(key for key, _, _ in parts):
-            own = [(points, flow) for each, points, flow in parts if each == key]
-            points = {name: xp.concat([backend.flat(x[name], flow.shape) for x, flow in own]) for name in own[0][0]}
-            merged.append((key, points, xp.concat([flow for _, flow in own])))
-        return [group for group in merged if group[2].shape[0]]
 
     def sample(self, starts: Sequence[Entrants], each_once: bool = False, stream: int = 0) -> list[Group]:
         """The agents of every member, drawn from a distribution."""

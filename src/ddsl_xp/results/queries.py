@@ -20,27 +20,28 @@ from ddsl_xp.model.symbols import VALUE
 from ddsl_xp.results.calls import on_own_device
 from ddsl_xp.solvers.base import Solver
 from ddsl_xp.solvers.discrete import DiscreteChoice
-from ddsl_xp.solvers.extrapolation import watching_grids
+from ddsl_xp.solvers.watching import watching_grids
 
 
 def _answer(
     period: Period, points: Points, node: Solver, function: Callable[[Points], list[FloatArray]], loud: bool
 ) -> list[FloatArray]:
     """`function` of the points, with a warning if it looked beyond a grid."""
-    backend, beyond = period.scope.backend, set[tuple[str, str]]()
+    backend, beyond = period.scope.backend, set[tuple[str, str, str]]()
 
     def watched(part: Points) -> list[FloatArray]:
         with watching_grids() as seen:
             results = function(part)
-        beyond.update((variable.name, variable.grid or variable.name) for variable, mask in seen if backend.any(mask))
+        beyond.update((v.name, v.grid or v.name, end) for v, end, mask in seen if backend.any(mask))
         return results
 
     with backend.quiet():
         period.prepare()
         results = period.blockwise(watched if loud else function, points, node.fan_out(period))
-    for grid, name in {grid: name for name, grid in sorted(beyond)}.items():
+    for (grid, end), name in {(grid, end): name for name, grid, end in sorted(beyond)}.items():
+        side, verb = ("above", "raise") if end == "max" else ("below", "lower")
         borrowed = f", or give `{name}` a grid of its own" * (name != grid)
-        warn(f"this result rests on extrapolation above the grid of `{grid}`; raise that grid's max{borrowed}")
+        warn(f"this result rests on extrapolation {side} the grid of `{grid}`; {verb} that grid's {end}{borrowed}")
     return [x * 1 for x in results]
 
 

@@ -17,16 +17,17 @@ from ddsl_xp.errors import ModelError, warn
 from ddsl_xp.evaluation.scope import Scope, scope_for
 from ddsl_xp.induction.backward import schedule
 from ddsl_xp.induction.convergence import Convergence
-from ddsl_xp.induction.methods import ANY_EGM
 from ddsl_xp.induction.period import Period, Tables
 from ddsl_xp.induction.plan import Plan, plan_for
+from ddsl_xp.induction.remedies import ANY_EGM, CHOSEN_AXIS, Rejected, rejecting
 from ddsl_xp.induction.safeguard import solve_safely
 from ddsl_xp.induction.solved import SolvedPeriods
 from ddsl_xp.model.model import Model
+from ddsl_xp.model.structure import Interval
 from ddsl_xp.reading.loading import from_document, to_document
 from ddsl_xp.solvers.base import UnsuitableError
 
-KIND, VERSION = "ddsl-xp solution", 2
+KIND, VERSION = "ddsl-xp solution", 3
 
 
 class Saved(NamedTuple):
@@ -86,17 +87,32 @@ def _restore(archive: zipfile.ZipFile, manifest: dict[str, Any], backend: Backen
     scope = scope_for(model, backend, manifest["batch"])
     convergence = manifest["convergence"] and Convergence(**manifest["convergence"])
     if manifest["version"] > 1:
-        periods = _read_periods(archive, plan_for(model.structure, manifest["rejected"]), scope, manifest["kept"])
+        periods = _read_periods(
+            archive,
+            plan_for(model.structure, _with_their_axes(model, manifest, manifest["rejected"])),
+            scope,
+            manifest["kept"],
+        )
         return Saved(model, manifest["batch"], periods, convergence, manifest["seconds"])
     rejected = {stage: {ANY_EGM: reason} for stage, reason in manifest["searched"].items()}
     try:
-        periods = _read_periods(archive, plan_for(model.structure, rejected), scope, manifest["kept"])
+        periods = _read_periods(
+            archive, plan_for(model.structure, _with_their_axes(model, manifest, rejected)), scope, manifest["kept"]
+        )
         periods.first.prepare()
     except (KeyError, UnsuitableError):
         message = "this solution was saved with methods that its model no longer gets, so it is solved again"
         warn(message)
         periods, convergence, _ = solve_safely(model.structure, scope, manifest["kept"])
     return Saved(model, manifest["batch"], periods, convergence, manifest["seconds"])
+
+
+def _with_their_axes(model: Model, manifest: dict[str, Any], rejected: Rejected) -> Rejected:
+    """Before version 3, a table ran along the continuous variable that was declared first."""
+    for key, stage in model.structure.stages.items() if manifest["version"] < 3 else ():
+        if any(sum(isinstance(v.space, Interval) for v in x.values()) > 1 for x in (stage.states, stage.prestates)):
+            rejected = rejecting(rejected, key, CHOSEN_AXIS, "it was saved so")
+    return rejected
 
 
 def _read_periods(archive: zipfile.ZipFile, plan: Plan, scope: Scope, kept: Collection[int]) -> SolvedPeriods:

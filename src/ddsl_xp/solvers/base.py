@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from enum import Enum, auto
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray, Shape, Spline
-from ddsl_xp.evaluation.grids import TensorGrid
+from ddsl_xp.evaluation.grids import Axis, TensorGrid
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Link, Stage
@@ -95,6 +96,7 @@ class Stored(ABC):
 
 StoredT = TypeVar("StoredT", bound=Stored)
 TableT = TypeVar("TableT")
+Found = TypeVar("Found")
 
 
 class Onward(NamedTuple):
@@ -142,6 +144,9 @@ class PeriodView(Protocol):
         """Whether households wait for one another before a stage, since its arrival is tabulated."""
 
     def after(self, stage: Stage, branch: str, quantity: str = VALUE) -> Onward: ...
+
+    def remembered(self, key: Hashable, make: Callable[[], Found]) -> Found:
+        """Something about what follows the period, worked out once."""
 
     def evaluate(self, solver: Solver, points: Points, wrt: Names = ()) -> list[FloatArray]:
         """A solver's value and derivatives at many points, worked out in blocks."""
@@ -258,6 +263,8 @@ class GridSolver(Solver, Generic[StoredT, TableT]):
     """A solver that works on a grid once a period, and looks its answers up afterwards."""
 
     layout: TensorGrid
+    rows_along: Sequence[Axis]
+    """The continuous axes along which its rows are blended."""
     searches = False
 
     @abstractmethod
@@ -286,6 +293,10 @@ class GridSolver(Solver, Generic[StoredT, TableT]):
     def node_shape(self, scope: Scope, stored: StoredT) -> Shape:
         """The shape to which the nodes' points broadcast."""
 
+    @abstractmethod
+    def work(self, period: PeriodView) -> float:
+        """About how many look-ups the backward step makes."""
+
     def folds(self, period: PeriodView) -> bool:
         """Whether its policy depends on the level of the values, and not on the marginal values alone."""
         return True
@@ -305,6 +316,25 @@ class UnsuitableError(Exception):
     def __init__(self, stage: Stage, method: str, reason: str) -> None:
         super().__init__(reason)
         self.stage, self.method = stage, method
+
+
+EVEN_START = "even start of"
+"""With a variable's name, the method of blending rows between its first nodes as they are."""
+
+
+def require_graded(scope: Scope, stage: Stage, rows: TensorGrid, value: FloatArray) -> None:
+    """A blend with a row that is worth -inf is worth -inf, so rows must crowd towards a pole.
+
+    The first axes of `value` are those of the rows.
+    """
+    backend, first = scope.backend, len(rows.shape(scope)) - len(rows.continuous)
+    for i, axis in enumerate(rows.continuous, first):
+        if axis.is_graded or scope.is_coarse:
+            continue
+        start, after = (value[(slice(None),) * i + (node, ...)] for node in (0, 1))
+        if not backend.any(start > -math.inf) and backend.any(after > -math.inf):
+            name = axis.variable.name
+            raise UnsuitableError(stage, f"{EVEN_START} {name}", f"the value is -inf at the first node of `{name}`")
 
 
 def still_feasible(points: Points, feasible: BoolArray) -> BoolArray:

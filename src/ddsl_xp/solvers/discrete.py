@@ -13,12 +13,12 @@ from typing_extensions import override
 from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray, joint_shape
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.grids import Axis, TensorGrid
-from ddsl_xp.evaluation.points import depth, picked
+from ddsl_xp.evaluation.points import depth
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Interval, Stage
 from ddsl_xp.solvers.base import FEASIBLE, Decision, Households, Names, PeriodView, Solver, TableLookUp
-from ddsl_xp.solvers.ranking import FEWEST_BRANCHED, FEWEST_POINTS, FEWEST_SAMPLED, in_one_pass, leaders, sample_places
+from ddsl_xp.solvers.ranking import FEWEST_BRANCHED, FEWEST_POINTS, in_one_pass
 
 
 def logit(scope: Scope, values: FloatArray, scale: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -205,11 +205,9 @@ class DiscreteChoice(Solver):
 class FiniteChoice(DiscreteChoice):
     """A control in a finite set. All options are ranked at once, and only the winner is differentiated."""
 
-    def __init__(self, stage: Stage, control: str, members: str, child: Solver, narrow: bool) -> None:
+    def __init__(self, stage: Stage, control: str, members: str, child: Solver) -> None:
         super().__init__(stage, control)
         self.members, self.child = members, child
-        self._narrow = narrow
-        """Whether an option may be open in only a narrow range of a state."""
 
     @override
     def given(self, option: int) -> Solver:
@@ -232,9 +230,11 @@ class FiniteChoice(DiscreteChoice):
         if (name := self._grid_variable(period, points)) is not None:
             if (results := self._in_one_pass(period, points, wrt, name, [self])) is not None:
                 return results
-            if self._can_sample(period) and points[name].shape[-1] >= FEWEST_SAMPLED:
-                return self._along_grid(period, points, wrt, name)
-        return self._ranked(period, points, wrt)
+        if not self._may_take_one_pass(period):
+            return self._ranked(period, points, wrt)
+        # The caller's blocks are as large as one pass allows, and the options now need an axis after all.
+        width = period.scope.set(self.members).shape[0] * self.child.fan_out(period)
+        return period.blockwise(lambda part: self._ranked(period, part, wrt), points, width)
 
     @override
     def as_look_up(self, period: PeriodView, points: Points, moving: Names, ndim: int) -> TableLookUp | None:
@@ -243,32 +243,8 @@ class FiniteChoice(DiscreteChoice):
         options = period.scope.counting(period.scope.set(self.members).shape[0], ndim)
         return self.child.as_look_up(period, {**points, self.control: options}, moving, ndim + 1)
 
-    def _can_sample(self, period: PeriodView) -> bool:
-        """A written kink or jump, or a narrow range, could let an option win between two samples unseen."""
-        scope, regularity = period.scope, period.regularity
-        hidden = regularity.kinks or regularity.jumps or self._narrow or not self._continuous
-        return scope.backend.sparing and not hidden and scope.set(self.members).shape[0] > 3 and self.is_hard(scope)
-
-    def _along_grid(self, period: PeriodView, points: Points, wrt: Names, name: str) -> list[FloatArray]:
-        """Values the option that leads nearby, and ranks all of them only where another might beat it."""
-        backend, x = period.scope.backend, points[name]
-        with backend.gradients(False):
-            sampled = backend.xp.take(x, sample_places(backend, x.shape[-1]), axis=-1)
-            values = self.options(period, {**points, name: sampled})[0]
-            option, bar = leaders(backend, x, backend.expand(values, (*values.shape[:-1], sampled.shape[-1])))
-        results = self.child.evaluate(period, {**points, self.control: option}, wrt)
-        shape = joint_shape(bar, *results)
-        doubtful = backend.positions(backend.expand(~(results[0] > bar), shape))
-        if not doubtful.shape[0]:
-            return results
-        found = self._ranked(period, picked(backend, points, shape, doubtful), wrt)
-        pairs = zip(results, found, strict=True)
-        return [
-            backend.reshape(
-                backend.put(backend.flat(old, shape) * 1, doubtful, backend.flat(new, doubtful.shape)), shape
-            )
-            for old, new in pairs
-        ]
+    def _may_take_one_pass(self, period: PeriodView) -> bool:
+        return period.scope.backend.has_loops and bool(self._continuous) and self.is_hard(period.scope)
 
     def _ranked(self, period: PeriodView, points: Points, wrt: Names) -> list[FloatArray]:
         value, option = self._best(period, points)
@@ -313,9 +289,8 @@ class FiniteChoice(DiscreteChoice):
 
     @override
     def fan_out(self, period: PeriodView) -> int:
-        options = period.scope.set(self.members).shape[0]
-        spared = 1 if period.scope.backend.has_loops else max(options // 3, 2)
-        return (spared if self._can_sample(period) else options) * self.child.fan_out(period)
+        options = 1 if self._may_take_one_pass(period) else period.scope.set(self.members).shape[0]
+        return options * self.child.fan_out(period)
 
 
 class BranchChoice(DiscreteChoice):

@@ -29,6 +29,7 @@ from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Shock, Stage
 from ddsl_xp.model.symbols import VALUE
 from ddsl_xp.solvers.base import FEASIBLE, Households, Names, PeriodView, Solver, TableLookUp
+from ddsl_xp.solvers.cliffs import Comparisons
 
 
 @dataclass(eq=False)
@@ -100,6 +101,13 @@ class Expectation(Solver):
         self._probabilities = Formula(
             [successor.probability for successor in self.successors if successor.probability is not None], self.finite
         )
+        moves = [
+            x for each in self.successors for x in (*each.transition.continuous.values(), *each.transition.snapped)
+        ]
+        written, drawn = [self.objective, *moves], {v.symbol for shock in self.shocks for v in shock.variables}
+        read = {successor.value for successor in self.successors}
+        continuous = {x for x in variables_in(*written) - drawn - read if x.name not in self.finite}
+        self._comparisons = Comparisons(written, continuous, self.finite)
         values = [*(successor.value for successor in self.successors), *self._integrands]
         # A power of -inf may be finite, so a nonlinear aggregator is told where it stands on -inf.
         self._linear = all(affine(e, v) for e in (self._outer, *self._integrands.values()) for v in values)
@@ -146,6 +154,7 @@ class Expectation(Solver):
                 outside = [*outside, value == -math.inf]
             if successor.quantity == VALUE:
                 ruled_out += outside if probabilities is None else [mask & (probabilities[i] > 0) for mask in outside]
+        self._comparisons.report(scope, known)
         if self._late_conditions:
             ruled_out += [x < 0 for x in self._late_conditions(scope, known)]
         if weights:

@@ -6,22 +6,41 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 from typing_extensions import override
 
-from ddsl_xp.backends import Array, FloatArray, IndexArray, Shape, joint_shape
-from ddsl_xp.evaluation.grids import Axis, TensorGrid, at_corner, blend, carried
+from ddsl_xp.backends import Array, Backend, BoolArray, FloatArray, IndexArray, Shape, joint_shape
+from ddsl_xp.calculus.regularity import most_detailed
+from ddsl_xp.evaluation.grids import INSET, Detail, TensorGrid, at_corner, blend, carried
 from ddsl_xp.evaluation.points import refuse_nan, taken
 from ddsl_xp.evaluation.scope import Points, Scope
-from ddsl_xp.kernels.breaks import Breaks, Sought, find_breaks, with_breaks
+from ddsl_xp.kernels.breaks import Breaks, Sought, find_breaks, together, with_breaks
 from ddsl_xp.kernels.cells import Sample, sample
 from ddsl_xp.kernels.differential import Differential
-from ddsl_xp.kernels.rational import RationalSpline, locate, rational_spline, value_and_slope
+from ddsl_xp.kernels.rational import RationalSpline, locate, rational_spline, value_and_slope, within_walls
 from ddsl_xp.kernels.rational_derivative import Sensitivity, at_kinks, sensitivities
-from ddsl_xp.model.structure import Stage, Variable
-from ddsl_xp.solvers.base import GridSolver, Households, Names, PeriodView, Role, Solver, Stored, Unknown
-from ddsl_xp.solvers.extrapolation import grid_watcher
+from ddsl_xp.model.structure import Interval, Stage, Variable
+from ddsl_xp.solvers.base import (
+    GridSolver,
+    Households,
+    Names,
+    PeriodView,
+    Role,
+    Solver,
+    Stored,
+    Unknown,
+    require_graded,
+)
+from ddsl_xp.solvers.cliffs import stated_cliffs
+from ddsl_xp.solvers.watching import Beyond, beyond_rows, cliff_watcher, grid_watcher
+
+OPEN_END = 2 * INSET
+"""The share of a cell beyond a grid that does not count as extrapolation, since a grid stops short of an open end."""
+MOST_ROWS = 0.5
+"""The share of a table's rows that must fall towards an end for it to count as a wall."""
 
 
 class NodeValues(NamedTuple):
@@ -65,6 +84,10 @@ class ValueTable(NamedTuple):
     spline: RationalSpline | None
     """Along the main axis, if there is one."""
     cross_slopes: Mapping[str, FloatArray]
+    walls: Mapping[str, tuple[bool, bool]]
+    """By axis: whether the value falls ever faster towards its lower end, and towards its upper one."""
+    cliffs_passed: IndexArray | None = None
+    """At each node, the number of breaks below it in its row, if the table has any."""
 
 
 class InterpolatedValue(GridSolver[GridValues, ValueTable]):
@@ -75,20 +98,28 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
 
     seeks_jumps = True
 
-    def __init__(self, stage: Stage, variables: Iterable[Variable], parts: int = 1) -> None:
-        """Each cell of the main axis is cut into `parts`."""
-        self.stage = stage
-        axes = [Axis(variable, inside=True, parts=parts) for variable in variables]
-        self._main = next((axis for axis in axes if axis.set is None), None)
-        self._rows = TensorGrid(
-            Axis(axis.variable, covers=False, inside=True) for axis in axes if axis is not self._main
-        )
+    def __init__(self, stage: Stage, variables: Iterable[Variable], detail: Detail) -> None:
+        self.stage, variables = stage, list(variables)
+        continuous = [v for v in variables if isinstance(v.space, Interval)]
+        main = most_detailed(stage, continuous) if len(continuous) > 1 and not detail.as_declared else None
+        main = main or next(iter(continuous), None)
+        self._main = detail.main(main, inside=True) if main else None
+        self._rows = TensorGrid(detail.across(v) for v in variables if v is not main)
         self.layout = TensorGrid([*self._rows.axes, *([self._main] if self._main else [])])
+        self.rows_along = self._rows.continuous
         self.continuous = tuple(axis.name for axis in self.layout.continuous)
 
     @abstractmethod
     def at_nodes(self, period: PeriodView, points: Points, wrt: Names) -> NodeValues:
         """What is stored, worked out at any points."""
+
+    @abstractmethod
+    def meet_comparisons(self, period: PeriodView, points: Points) -> None:
+        """Evaluate the equations behind the table once, at any choice."""
+
+    @abstractmethod
+    def fan_in(self, period: PeriodView) -> int:
+        """How many elements the temporaries of that evaluation hold for each point."""
 
     @abstractmethod
     def explain_nan(self, period: PeriodView, points: Points, found: NodeValues) -> None:
@@ -119,6 +150,7 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
             shape = mesh[self._main.name].shape
         found = self.at_nodes(period, {**mesh, **(hints or {})}, self.continuous)
         value = self._checked(period, mesh, found)
+        require_graded(scope, self.stage, self._rows, backend.expand(value, shape))
         slopes = {name: backend.flat(x, shape) for name, x in zip(self.continuous, found.slopes, strict=True)}
         control = None if found.control is None else backend.flat(found.control, shape)
         return GridValues(backend.flat(value, shape), slopes, control, nodes, breaks)
@@ -150,7 +182,7 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
         sought = Sought(
             jumps=period.regularity.smallest_jump * self.seeks_jumps, edges=not backend.all_finite(stored.value), most=8
         )
-        if not (sought.jumps or sought.edges):
+        if not (sought.jumps or sought.edges or period.regularity.jumps):
             return None
         rows = self._rows.flat_mesh(scope)
 
@@ -161,7 +193,12 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
         with backend.gradients(False):
             knots = self.knots(scope, stored)
             value, slope = (xp.reshape(x, (-1, knots.shape[1])) for x in (stored.value, stored.slopes[name]))
-            return find_breaks(backend, along_rows, sample(backend, knots, value, slope), sought)
+            grid = sample(backend, knots, value, slope)
+            found = find_breaks(backend, along_rows, grid, sought) if sought.jumps or sought.edges else None
+        if not period.regularity.jumps:
+            return found
+        evaluation, width = partial(self.meet_comparisons, period), period.markov_states * self.fan_in(period)
+        return together(backend, found, stated_cliffs(period, evaluation, rows, name, grid.x, width, along_rows))
 
     @override
     def restore(self, scope: Scope, arrays: Mapping[str, FloatArray]) -> GridValues:
@@ -174,27 +211,30 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
     def build(self, period: PeriodView, stored: GridValues) -> ValueTable:
         scope = period.scope
         if self._main is None:
-            return ValueTable(stored.value, None, {})
+            return ValueTable(stored.value, None, {}, {})
         backend, xp, knots = scope.backend, scope.backend.xp, self.knots(scope, stored)
         value, slope = (xp.reshape(x, (-1, knots.shape[1])) for x in (stored.value, stored.slopes[self._main.name]))
         cross = {axis.name: stored.slopes[axis.name] for axis in self._rows.continuous}
         cross = {name: xp.where(xp.isfinite(x) & (stored.value > -math.inf), x, 0.0) for name, x in cross.items()}
         # Interpolation across rows leaves errors in the values that are large beside their differences along a row.
         smooth = period.regularity.is_smooth
-        return ValueTable(
-            stored.value, rational_spline(backend, knots, value, slope, not smooth, smooth and bool(cross)), cross
-        )
+        spline = rational_spline(backend, knots, value, slope, not smooth, smooth and bool(cross))
+        shape = self.node_shape(scope, stored)
+        walls = {
+            name: _walls(backend, backend.reshape(stored.slopes[name], shape), i - len(self.continuous))
+            for i, name in enumerate(self.continuous)
+        }
+        return ValueTable(stored.value, spline, cross, walls, None if stored.nodes is None else _passed(backend, knots))
 
-    def roughest(self, period: PeriodView, count: int) -> dict[str, Array]:
-        """The middles of the cells that interpolation is likeliest to get wrong: those with a sudden bend."""
-        scope, backend, xp, spline = (
-            period.scope,
-            period.scope.backend,
-            period.scope.backend.xp,
-            period.table(self).spline,
-        )
+    def roughest(self, period: PeriodView, count: int, members: range) -> tuple[dict[str, Array], BoolArray]:
+        """The middles of the cells that interpolation is likeliest to get wrong, and which have a sudden bend.
+
+        Each of some members of a batch has `count`, and the member changes fastest.
+        """
+        scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
+        spline = period.table(self).spline
         if spline is None or self._main is None:
-            return {}
+            return {}, backend.arange(1) < 0
         knots = backend.expand(
             self.knots(scope, period.stored(self)), (spline.cells.start.shape[0] // spline.size, spline.size)
         )
@@ -208,10 +248,13 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
         regular = (tangents[0] >= rise) & (rise >= tangents[1])
         size = xp.abs(rise) / width * xp.maximum(xp.abs(knots[:, 1:]), self._main.grid(scope).span / 50)
         risk = xp.where(regular | (rise == 0) | (width <= 1e-6 * self._main.grid(scope).span), 0.0, bend / size)
-        worst = xp.argsort(-backend.flat(risk), stable=True)[: min(count, math.prod(risk.shape))]
-        worst = backend.gather(worst, backend.positions(backend.gather(backend.flat(risk), worst) > 1e-3))
+        by_member = xp.reshape(risk, (scope.size or 1, -1))
+        worst = xp.argsort(-by_member[members.start : members.stop, :], axis=1, stable=True)
+        worst = worst[:, : min(count, worst.shape[1])] + backend.indices(np.array(members))[:, None] * worst.shape[1]
+        worst = backend.flat(xp.matrix_transpose(worst))
         middle = backend.gather(backend.flat(knots[:, :-1] + width / 2), worst)
-        return {**taken(backend, self._rows.flat_mesh(scope), worst // (spline.size - 1)), self._main.name: middle}
+        cells = {**taken(backend, self._rows.flat_mesh(scope), worst // (spline.size - 1)), self._main.name: middle}
+        return cells, backend.gather(backend.flat(risk), worst) > 1e-3
 
     def stored_mesh(self, scope: Scope, stored: GridValues) -> dict[str, Array]:
         """The nodes at which the values were stored, as arrays that broadcast."""
@@ -225,29 +268,35 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
     @override
     def evaluate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
         scope, backend, table = period.scope, period.scope.backend, period.table(self)
-        corners = self._rows.corners(scope, points)
+        corners = self._rows.corners(scope, points, walls=table.walls)
         if self._main is None or table.spline is None:
             return [backend.gather(table.value, corners[0].row)]
-        values, slopes = [], []
+        main, values, slopes = self._main.name, [], []
         for corner in corners:
-            at = locate(backend, table.spline, corner.row, points[self._main.name])
-            value, slope = value_and_slope(backend, table.spline, at)
-            across = {self._main.name: slope}
+            at = locate(backend, table.spline, corner.row, points[main])
+            value, slope = value_and_slope(backend, table.spline, at, table.walls[main])
+            across, share = {main: slope}, within_walls(backend, at.along, table.walls[main])
             for name, cross in table.cross_slopes.items():
                 left, right = backend.gather(cross, at.node), backend.gather(cross, at.node + 1)
-                across[name] = left + backend.clip(at.along, 0.0, 1.0) * (right - left)
+                across[name] = left + share * (right - left)
             values.append(carried(scope, corner, value, across))
             slopes.append(across)
+            if table.cliffs_passed is not None and (sides := cliff_watcher()) is not None:
+                sides.append(backend.gather(table.cliffs_passed, at.node))
         if (seen := grid_watcher()) is not None:
-            seen.append((self._main.variable, at.along > 1))
-            seen += [(axis.variable, corners[0].gaps[axis.name][1] > 0) for axis in self._rows.continuous]
+            variable = self._main.variable
+            seen += [Beyond(variable, "min", at.along < -OPEN_END), Beyond(variable, "max", at.along > 1 + OPEN_END)]
+            seen += beyond_rows(self._rows, self._rows.corners(scope, points)[0])
         return [blend(scope, corners, values), *(blend(scope, corners, (x[name] for x in slopes)) for name in wrt)]
 
     @override
     def differentiate(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[Differential]:
         scope, backend, table = period.scope, period.scope.backend, period.table(self)
         values, *others = period.changes(self)
-        slopes, corners = dict(zip(self.continuous, others, strict=True)), self._rows.corners(scope, points)
+        slopes, corners = (
+            dict(zip(self.continuous, others, strict=True)),
+            self._rows.corners(scope, points, walls=table.walls),
+        )
         if self._main is None or table.spline is None:
             return [values.at(corners[0].row)]
         main, results = self._main.name, []
@@ -258,8 +307,8 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
 
         for corner in corners:
             at = locate(backend, table.spline, corner.row, points[main])
-            ends, share = (at.node, at.node + 1), backend.clip(at.along, 0.0, 1.0)
-            value, slope = (combined(x, ends) for x in sensitivities(backend, table.spline, at))
+            ends, share = (at.node, at.node + 1), within_walls(backend, at.along, table.walls[main])
+            value, slope = (combined(x, ends) for x in sensitivities(backend, table.spline, at, table.walls[main]))
             for node, on_value, on_slope in at_kinks(backend, table.spline, at):
                 value, slope = value + slopes[main].at(node) * on_value, slope + slopes[main].at(node) * on_slope
             across = {
@@ -273,15 +322,41 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
         return joint_shape(*self.stored_mesh(scope, stored).values())
 
     @override
+    def work(self, period: PeriodView) -> float:
+        return math.prod(self.layout.shape(period.scope)) * self.fan_in(period)
+
+    @override
     def fan_out(self, period: PeriodView) -> int:
         return 2 ** len(self._rows.continuous)
+
+
+def _walls(backend: Backend, slopes: FloatArray, axis: int) -> tuple[bool, bool]:
+    """Whether the value is concave in the cell at each end of an axis, in all rows, and falls outwards in most.
+
+    A loss such as a regulator's goes on growing there. Its tangent would make it look cheap to leave the grid.
+    """
+    xp, slopes = backend.xp, backend.xp.moveaxis(backend.detach(slopes), axis, 0)
+    outwards = -slopes[0, ...], slopes[-1, ...]
+    inner = -slopes[1, ...], slopes[-2, ...]
+    found = [
+        xp.all((x < y) & xp.isfinite(x - y)) & (xp.mean(backend.as_real(x < 0)) > MOST_ROWS)
+        for x, y in zip(outwards, inner, strict=True)
+    ]
+    low, high = backend.to_host(xp.stack(found)).tolist()
+    return low, high
+
+
+def _passed(backend: Backend, knots: FloatArray) -> IndexArray:
+    xp, widths = backend.xp, knots[:, 1:] - knots[:, :-1]
+    narrow = widths <= 100 * backend.margin * xp.maximum(xp.abs(knots[:, 1:]), (knots[:, -1:] - knots[:, :1]) / 100)
+    return backend.flat(xp.cumulative_sum(backend.as_index(narrow), axis=1, include_initial=True))
 
 
 class StoredEntry(InterpolatedValue):
     """A recursive quantity on arrival at a stage, where composing it with all that follows would cost too much."""
 
-    def __init__(self, arrival: Solver, quantity: str, parts: int) -> None:
-        super().__init__(arrival.stage, arrival.stage.prestates.values(), parts)
+    def __init__(self, arrival: Solver, quantity: str, detail: Detail) -> None:
+        super().__init__(arrival.stage, arrival.stage.prestates.values(), detail)
         self.arrival, self.quantity = arrival, quantity
 
     @override
@@ -292,6 +367,14 @@ class StoredEntry(InterpolatedValue):
     @override
     def differentiate_step(self, period: PeriodView) -> list[Differential]:
         return self.arrival.differentiate(period, self.stored_mesh(period.scope, period.stored(self)), self.continuous)
+
+    @override
+    def meet_comparisons(self, period: PeriodView, points: Points) -> None:
+        self.arrival.evaluate(period, points)
+
+    @override
+    def fan_in(self, period: PeriodView) -> int:
+        return self.arrival.fan_out(period)
 
     @override
     def explain_nan(self, period: PeriodView, points: Points, found: NodeValues) -> None:

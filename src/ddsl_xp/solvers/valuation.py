@@ -21,7 +21,7 @@ from ddsl_xp.kernels.differences import limited_slope
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.solvers.base import FEASIBLE, Households, Names, PeriodView, Solver
 from ddsl_xp.solvers.discrete import DiscreteChoice, FiniteChoice, stacked
-from ddsl_xp.solvers.extrapolation import ignoring_grids
+from ddsl_xp.solvers.watching import ignoring_grids
 
 
 class Valuation(Solver):

@@ -1,4 +1,4 @@
-"""The errors of one stage's decision at some states: is the policy feasible and best, and is the value its line's?"""
+"""The errors of one stage at some states: is the policy feasible and best, and is the value its line's?"""
 
 from __future__ import annotations
 
@@ -12,16 +12,17 @@ from ddsl_xp.backends import Array, FloatArray
 from ddsl_xp.evaluation.formula import Formula
 from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.induction.period import Period
-from ddsl_xp.induction.verification.line import DecisionLine, Inputs, decision_lines
+from ddsl_xp.induction.verification.line import DecisionLine, Inputs, arrival_line, decision_lines
 from ddsl_xp.induction.verification.sampling import scattered
 from ddsl_xp.model.structure import Interval, Stage
 from ddsl_xp.solvers.base import DOUBTFUL, FEASIBLE
-from ddsl_xp.solvers.extrapolation import ignoring_grids
+from ddsl_xp.solvers.watching import ignoring_grids
 
 PROBE = 1e-3
-NEARBY = np.array([PROBE, -PROBE, 0.0, 0.0, *(sign * x for x in (0.004, 0.015, 0.05, 0.15, 0.4) for sign in (1, -1))])
-"""The shares by which a control is moved. The two zeros stand for moves of the size of rounding."""
-ACROSS = np.array([0, 0.01, 0.03, *np.linspace(0.08, 0.92, 11), 0.97, 1])
+STEPS = [sign * x for x in (0.004, 0.015, 0.05, 0.15, 0.4) for sign in (1, -1)]
+NEARBY = np.array([PROBE, -PROBE, 0.0, 0.0, *STEPS, *(10.0 ** np.array([-2, -1.5, -1, -0.5, 0.5]) - 1)])
+"""The shares by which a control is moved, at last on a logarithmic scale. The zeros stand for moves by rounding."""
+ACROSS = np.array([0, 3e-4, 2e-3, 0.01, 0.03, *np.linspace(0.08, 0.92, 11), 0.97, 0.998, 1])
 """The shares of the way from a control's lower bound to its upper one."""
 JOINT_MOVES = 48
 NEGLIGIBLE, STATIC = 2e-5, 1e-5
@@ -80,7 +81,7 @@ def decision_errors(period: Period, stage: Stage, points: Points, count: int) ->
         size = np.abs(backend.to_host(points[variable.symbol.name]))
         size = size + (flow == 0) * (scope.span(variable.grid) / 50 if variable.grid else 0)
         flow = np.fmax(flow, YIELD * size * np.abs(np.where(np.isfinite(slope), slope, 0.0)))
-    flow = np.fmax(np.where(flow > 0, flow, YIELD * np.abs(best)), least_flow(period, best))
+    flow = np.fmax(np.where(flow > 0, flow, YIELD * np.abs(best)), _least_flow(period, best))
 
     doubtful, feasible = options.doubtful[taken] > 0, np.isfinite(best) & np.isfinite(stored)
     policy = np.fmin(np.sqrt(2 * gain / np.fmax(bend, flow)), options.distance[taken])
@@ -93,7 +94,22 @@ def decision_errors(period: Period, stage: Stage, points: Points, count: int) ->
     )
 
 
-def least_flow(period: Period, values: np.ndarray) -> float:
+def arrival_errors(period: Period, stage: Stage, points: Points, count: int) -> np.ndarray:
+    """The value that the period before looks up, against the arrival's line."""
+    scope, host, line = period.scope, period.scope.backend.to_host, arrival_line(stage)
+    continuous = [v for v in stage.prestates.values() if isinstance(v.space, Interval)]
+    wrt = tuple(v.symbol.name for v in continuous)
+    stored, *slopes = map(host, period.evaluate(period.looked_up(stage.key), points, wrt))
+    wanted, flow = np.broadcast_to(host(line.value(scope, line.inputs(period, points))), (count,)), np.zeros(count)
+    for variable, slope in zip(continuous, slopes, strict=True):
+        size = np.abs(host(points[variable.symbol.name])) + (scope.span(variable.grid) if variable.grid else 0)
+        flow = np.fmax(flow, YIELD * size * np.abs(slope))
+    flow = np.fmax(np.fmax(flow, 1e-3 * np.abs(wanted)), _least_flow(period, wanted))
+    gap = np.abs(stored - wanted) - max(1e3 * scope.backend.eps, scope.setting("tol") or 0.0) * np.abs(wanted)
+    return np.where(np.isfinite(stored + wanted) & (gap > 0), gap / flow, 0.0)
+
+
+def _least_flow(period: Period, values: np.ndarray) -> float:
     """Where values are payoffs and no control gives a scale, an error in one that is next to nothing counts little."""
     finite = values[np.isfinite(values)]
     is_payoff = finite.size and finite.min() >= -1e-3 * finite.max() and not any(period.plan.solvers.values())

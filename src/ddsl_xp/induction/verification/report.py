@@ -30,6 +30,10 @@ class Problem:
     unit: str
     remedy: str
     where: str
+    grid: str = ""
+    """The grid that is at fault, if the error has been traced to one."""
+    end: str = ""
+    """`min` or `max`, if that grid is too short."""
 
     @override
     def __str__(self) -> str:

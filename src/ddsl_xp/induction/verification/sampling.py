@@ -3,21 +3,56 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from ddsl_xp.backends import Array, FloatArray
+from ddsl_xp.evaluation.grids import FURTHER, Axis
+from ddsl_xp.evaluation.points import describe
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.verification.line import arrival_line
 from ddsl_xp.model.structure import Interval, Stage, Variable
 from ddsl_xp.solvers.interpolated import InterpolatedValue
+from ddsl_xp.solvers.watching import Beyond
 
 ROUGH_CELLS = 6
 COVERED = np.array([5e-4, 0.8])
 """The part of a grid's width that is sampled. Its very ends are there to keep their own errors away from the rest."""
+
+CENTRAL = np.array([0.2, 0.8])
+"""The same for the start of a path, on a grid that can be left at its lower end too."""
+
+
+class SampleSize(NamedTuple):
+    """The same `each` states for some members of a batch, so that a member is judged as if it were alone.
+
+    In its 1-D arrays, the member changes fastest.
+    """
+
+    each: int
+    members: range
+
+    @property
+    def total(self) -> int:
+        return self.each * len(self.members)
+
+    def by_member(self, x: np.ndarray) -> np.ndarray:
+        return x.reshape(self.each, -1)
+
+
+class End(NamedTuple):
+    """The `side` is `min` or `max`."""
+
+    grid: str
+    side: str
+
+    def remedy(self, scope: Scope) -> str:
+        move = "raise" if self.side == "max" else "lower"
+        return f"the grid of `{self.grid}` is too short, so {move} {scope.members[0].grid_setting(*self)}"
 
 
 @lru_cache(maxsize=64)
@@ -27,59 +62,125 @@ def scattered(count: int, dimensions: int) -> np.ndarray:
     return np.array([(random.permutation(count) + random.uniform(0.2, 0.8, count)) / count for _ in range(dimensions)])
 
 
-def prestates(period: Period, stage: Stage, count: int, beyond: Collection[str] = ()) -> dict[str, Array]:
-    """1-D points. A variable whose grid is named in `beyond` lies above it, by up to three times its width."""
-    scope, backend = period.scope, period.scope.backend
-    *shares, members = scattered(count, len(stage.prestates) + 1)
-    points: dict[str, Array] = (
-        {} if scope.size is None else {MEMBER: backend.indices((members * scope.size).astype(int))}
-    )
+def open_ends(stage: Stage) -> list[tuple[Variable, End]]:
+    """The ends of the prestates' grids beyond which their spaces go on."""
+    ends = []
+    for variable in stage.prestates.values():
+        if isinstance(space := variable.space, Interval) and variable.grid:
+            sides = [side for side, bound in (("min", space.low), ("max", space.high)) if bound is None]
+            ends += [(variable, End(variable.grid, side)) for side in sides]
+    return ends
+
+
+def prestates(
+    period: Period,
+    stage: Stage,
+    sample: SampleSize,
+    beyond: Sequence[tuple[Variable, End]] = (),
+    reach: float = 1.0,
+    central: bool = False,
+) -> dict[str, Array]:
+    """1-D points. They lie `beyond` each of some ends in turn, by up to `reach` times the grid's width."""
+    scope, backend, members = period.scope, period.scope.backend, sample.members
+    shares = np.repeat(scattered(sample.each, len(stage.prestates)), len(members), axis=-1)
+    points: dict[str, Array] = {} if scope.size is None else {MEMBER: backend.indices(np.tile(members, sample.each))}
+    turn = np.arange(sample.total) // len(members) % max(len(beyond), 1)
     for variable, share in zip(stage.prestates.values(), shares, strict=True):
-        if isinstance(variable.space, Interval):
-            points[variable.symbol.name] = _levels(period, variable, points, share, variable.grid in beyond)
-        else:
+        if not isinstance(variable.space, Interval):
             points[variable.symbol.name] = backend.indices((share * scope.set(variable.set_key).shape[0]).astype(int))
+            continue
+        levels = _levels(
+            period, variable, points, share, CENTRAL if central and variable.space.low is None else COVERED
+        )
+        for i, end in ((i, end) for i, (own, end) in enumerate(beyond) if own is variable):
+            further = reach * share**2 * scope.span(end.grid) * (1 if end.side == "max" else -1)
+            beyond_end = _last_node(period, variable, end, points) + backend.asarray(further)
+            levels = backend.xp.where(backend.indices(turn) == i, beyond_end, levels)
+        points[variable.symbol.name] = levels
     return points
 
 
-def _levels(period: Period, variable: Variable, points: Points, share: np.ndarray, beyond: bool) -> FloatArray:
+def outside(period: Period, stage: Stage, points: Points) -> list[Beyond]:
+    """The prestates that lie beyond each open end."""
+    gaps = [(v, end, points[v.symbol.name] - _last_node(period, v, end, points)) for v, end in open_ends(stage)]
+    return [Beyond(variable, end.side, gap > 0 if end.side == "max" else gap < 0) for variable, end, gap in gaps]
+
+
+def _last_node(period: Period, variable: Variable, end: End, points: Points) -> FloatArray:
+    """That of the tables, which may have been lengthened."""
+    grid = _axis(period, variable).grid(period.scope)
+    further = FURTHER * grid.span * (end in period.plan.lengthened)
+    return grid.at(points, grid.size - 1) + further if end.side == "max" else grid.at(points, 0) - further
+
+
+def _axis(period: Period, variable: Variable) -> Axis:
+    return period.plan.layout({variable.name: variable}).axes[0]
+
+
+def _levels(period: Period, variable: Variable, points: Points, share: np.ndarray, covered: np.ndarray) -> FloatArray:
     scope, backend, space = period.scope, period.scope.backend, variable.space
     assert isinstance(space, Interval)
     if variable.grid is None and (space.low is None or space.high is None):
         return backend.asarray(0.5 + 4 * share)
-    grid = period.plan.layout({variable.name: variable}).axes[0].grid(scope)
+    grid = _axis(period, variable).grid(scope)
     nodes = backend.to_host(grid.nodes)
     # The nodes that only stretch the grid down to the end of the space are not ones that the user asked for.
     first = nodes.shape[1] - scope.members[0].grids[variable.grid].shape[0] if variable.grid else 0
-    if beyond and space.high is None:
-        return grid.at(points, grid.size - 1) + backend.asarray(3 * share**2 * grid.span)
-    start, end = np.interp(nodes[0, first] + COVERED * (nodes[0, -1] - nodes[0, first]), nodes[0], np.arange(grid.size))
+    start, end = np.interp(nodes[0, first] + covered * (nodes[0, -1] - nodes[0, first]), nodes[0], np.arange(grid.size))
     place = start + share * (end - start)
     cell = backend.indices(place.astype(int))
     left = grid.at(points, cell)
     return left + backend.asarray(place % 1) * (grid.at(points, cell + 1) - left)
 
 
-def states(scope: Scope, stage: Stage, points: Points, count: int) -> dict[str, Array]:
-    """The states that follow the prestates, with one draw of the shocks for each."""
+def states(scope: Scope, stage: Stage, points: Points, count: int, members: int = 1) -> dict[str, Array]:
+    """The states that follow the prestates, with one draw of the shocks for each. So many `members` share a draw."""
     backend, known = scope.backend, dict(points)
-    for shock, share in zip(stage.arrival_shocks, scattered(count + 1, len(stage.arrival_shocks)), strict=True):
+    for shock, share in zip(
+        stage.arrival_shocks, scattered(count // members + 1, len(stage.arrival_shocks)), strict=True
+    ):
         probabilities, nodes = scope.draws(shock)
         odds = backend.to_host(probabilities.array).reshape(-1, probabilities.shape[-1]).sum(axis=0)
-        node = backend.indices(np.searchsorted(np.cumsum(odds), share[:count] * math.fsum(odds)))
+        node = backend.indices(np.searchsorted(np.cumsum(odds), np.repeat(share[:-1], members) * math.fsum(odds)))
         known.update({name: values.at(points, node) for name, values in nodes.items()})
     reached, _ = arrival_line(stage).transition.apply(scope, known)
     return {name: backend.flat(x, (count,)) for name, x in reached.items()}
 
 
-def with_rough_cells(period: Period, stage: Stage, points: Points) -> Points:
+def with_rough_cells(period: Period, stage: Stage, points: Points, sample: SampleSize) -> Points:
     """The states, with a few of them moved to where the stage's tables bend most, which a sample may well miss."""
     backend, points, start = period.scope.backend, dict(points), 0
     for solver in period.plan.solvers[stage.key]:
         if period.regularity.is_smooth or not isinstance(solver, InterpolatedValue) or start > 2 * ROUGH_CELLS:
             continue
-        rough = {name: x for name, x in solver.roughest(period, ROUGH_CELLS).items() if name in points}
-        for name, x in rough.items():
-            points[name] = backend.xp.concat([points[name][:start], x, points[name][start + x.shape[0] :]])
+        rough, is_rough = solver.roughest(period, ROUGH_CELLS, sample.members)
+        places = backend.positions(is_rough)
+        for name in rough.keys() & points.keys():
+            moved = backend.gather(rough[name], places)
+            points[name] = backend.put(points[name] * 1, places + start * len(sample.members), moved)
         start += ROUGH_CELLS
     return points
+
+
+def on_nodes(scope: Scope, axis: Axis, points: Points) -> Points:
+    """The points, with one variable moved to its nearest node."""
+    grid = axis.grid(scope)
+    cell, _, along = grid.bracket(points, points[axis.name])
+    return {**points, axis.name: grid.at(points, cell + scope.backend.as_index(along > 0.5))}
+
+
+def shares_beyond(scope: Scope, seen: Iterable[Beyond], count: int) -> dict[End, np.ndarray]:
+    """For each state, the largest share of any one look-up's shocks and options that lie beyond each end."""
+    shares: dict[End, np.ndarray] = {}
+    for variable, side, mask in seen:
+        if variable.grid and (host := scope.backend.to_host(mask)).any():
+            own = host.reshape(-1, count).mean(axis=0) if host.shape[-1:] == (count,) else np.full(count, host.mean())
+            shares[End(variable.grid, side)] = np.maximum(shares.get(End(variable.grid, side), 0.0), own)
+    return shares
+
+
+def described(scope: Scope, variables: Mapping[str, Variable], points: Points, count: int, place: int) -> str:
+    state = describe(scope, variables.values(), points, scope.backend.arange(count) == place)
+    return state + (
+        f" (member {scope.backend.to_host(points[MEMBER])[place]} of the batch)" if MEMBER in points else ""
+    )

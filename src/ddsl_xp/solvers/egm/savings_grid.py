@@ -15,14 +15,15 @@ from ddsl_xp.calculus.budget import SAVINGS, Budget
 from ddsl_xp.errors import ModelError, warn
 from ddsl_xp.evaluation.bounds import Bounds, within
 from ddsl_xp.evaluation.formula import Formula
-from ddsl_xp.evaluation.grids import Axis, TensorGrid
+from ddsl_xp.evaluation.grids import Detail, TensorGrid
 from ddsl_xp.evaluation.points import refuse_nan, taken, with_shocks
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
-from ddsl_xp.kernels.breaks import Breaks, Sought, find_breaks, with_breaks
+from ddsl_xp.kernels.breaks import Breaks, Sought, find_breaks, together, with_breaks
 from ddsl_xp.kernels.cells import Sample, sample
 from ddsl_xp.model.structure import Stage
 from ddsl_xp.model.symbols import PERIOD
 from ddsl_xp.solvers.base import WRITTEN_JUMP, Names, PeriodView, UnsuitableError
+from ddsl_xp.solvers.cliffs import stated_cliffs
 from ddsl_xp.solvers.egm import natural_limit
 from ddsl_xp.solvers.egm.continuation import Continuation
 from ddsl_xp.solvers.expectation import Expectation
@@ -57,11 +58,11 @@ class SavingsGrid:
         future: Expectation,
         finite: Mapping[str, str],
         method: str,
-        parts: int,
+        detail: Detail,
     ) -> None:
         self._method, self._jumps = method, jumps(budget.future.objective, [SAVINGS])
         self.stage, self.budget, self.layout, self.future = stage, budget, layout, future
-        self.axis = Axis(budget.poststate, name=SAVINGS.name, parts=parts)
+        self.axis = detail.main(budget.poststate, name=SAVINGS.name)
         self.bounds = Bounds(budget.savings_conditions, SAVINGS, finite)
         self._ages = bool(future.shocks) or any(end.has(PERIOD) for end in self.bounds.ends)
         slopes = {axis.name: derivative(self.bounds.ends[0], axis.variable.symbol) for axis in layout.continuous}
@@ -196,17 +197,22 @@ class SavingsGrid:
         )
         if not (sought.jumps or sought.kinks):
             return None
-        rows = self.layout.flat_mesh(scope)
+        rows, width = self.layout.flat_mesh(scope), self.future.fan_out(period) * period.markov_states
 
         def along_rows(row: IndexArray, x: FloatArray) -> Sample:
             points = {**taken(backend, rows, row), SAVINGS.name: x}
-            width = self.future.fan_out(period) * period.markov_states
             columns = period.blockwise(lambda part: self.future.evaluate(period, part, (SAVINGS.name,)), points, width)
             return sample(backend, x, *columns)
 
         with backend.gradients(False):
             savings = backend.expand(continuation.savings, continuation.value.shape)
-            return find_breaks(backend, along_rows, Sample(savings, continuation.value, continuation.marginal), sought)
+            found = find_breaks(backend, along_rows, Sample(savings, continuation.value, continuation.marginal), sought)
+        if not (self._jumps or period.regularity.jumps):
+            return found
+        evaluation = partial(self.future.evaluate, period)
+        return together(
+            backend, found, stated_cliffs(period, evaluation, rows, SAVINGS.name, savings, width, along_rows)
+        )
 
     def _feasible(
         self, period: PeriodView, mesh: Points, nodes: FloatArray, capped: FloatArray, wrt: Names

@@ -15,7 +15,7 @@ from ddsl_xp.calculus.budget import SAVINGS, SPENDING, Budget
 from ddsl_xp.calculus.powers import weighted
 from ddsl_xp.errors import ModelError, warn
 from ddsl_xp.evaluation.formula import Formula
-from ddsl_xp.evaluation.grids import Axis, Corner, TensorGrid, at_corner, blend, blended, carried
+from ddsl_xp.evaluation.grids import Corner, Detail, TensorGrid, at_corner, blend, blended, carried
 from ddsl_xp.evaluation.points import refuse_nan
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.kernels.breaks import Breaks
@@ -31,8 +31,10 @@ from ddsl_xp.solvers.base import (
     PeriodView,
     TableLookUp,
     UnsuitableError,
+    require_graded,
     still_feasible,
 )
+from ddsl_xp.solvers.cliffs import Comparisons
 from ddsl_xp.solvers.egm.continuation import Continuation, with_corners_at_cliffs
 from ddsl_xp.solvers.egm.derivative import LookUpChange
 from ddsl_xp.solvers.egm.joint import JointUtility
@@ -41,8 +43,10 @@ from ddsl_xp.solvers.egm.step import endogenous_grid_in_blocks
 from ddsl_xp.solvers.egm.table import Policy, PolicyTable, Rows, spending_cap
 from ddsl_xp.solvers.egm.utility import Utility
 from ddsl_xp.solvers.expectation import Expectation
-from ddsl_xp.solvers.extrapolation import grid_watcher
+from ddsl_xp.solvers.watching import Beyond, beyond_rows, cliff_watcher, grid_watcher
 
+INVERSION = 2
+"""About how many look-ups cost as much as inverting the Euler equation at a node, and storing the result."""
 _VALUE, _MARGINAL = sp.Symbol("value[egm]"), sp.Symbol("marginal[egm]")
 
 
@@ -60,18 +64,20 @@ class Egm(GridSolver[Continuation, PolicyTable]):
         future: Expectation,
         finite: Mapping[str, str],
         method: str,
-        parts: int = 1,
+        detail: Detail,
     ) -> None:
-        """Each cell of the savings grid is cut into `parts`."""
         self.method = method
         self.stage, self.budget, self.future, self._finite = stage, budget, future, finite
-        self.layout = TensorGrid(Axis(variable, covers=False, inside=True) for variable in passive)
+        self.layout = TensorGrid(map(detail.across, passive))
+        self.rows_along = self.layout.continuous
         self._across = tuple(axis.name for axis in self.layout.continuous)
         symbols = [axis.variable.symbol for axis in self.layout.continuous]
         self.utility = (JointUtility if budget.second else Utility)(budget, finite, symbols, stage.where)
-        self.grid = SavingsGrid(stage, budget, self.layout, future, finite, method, parts)
+        self.grid = SavingsGrid(stage, budget, self.layout, future, finite, method, detail)
         self._resources, self._level = Formula([budget.resources], finite), Formula([budget.level], finite)
         self._extra = Formula([budget.extra], finite)
+        written = [budget.resources, budget.extra]
+        self._comparisons = Comparisons(written, {x for x in variables_in(*written) if x.name not in finite}, finite)
         self._straight: dict[Names, bool] = {}
         self._chains: dict[Names, Formula] = {}
         self._prices: dict[Names, Formula] = {}
@@ -98,6 +104,7 @@ class Egm(GridSolver[Continuation, PolicyTable]):
     def _finished(self, scope: Scope, continuation: Continuation) -> Continuation:
         if not scope.is_coarse:
             self._check_range(scope, continuation.marginal)
+            self._require_graded(scope, continuation)
         if continuation.breaks is not None and scope.tracking:
             message = (
                 f"{self.stage.where}: households of `{self.stage.key}` bunch at a cliff or a kink, whose own movement "
@@ -105,6 +112,13 @@ class Egm(GridSolver[Continuation, PolicyTable]):
             )
             warn(message)
         return with_corners_at_cliffs(scope.backend, continuation)
+
+    def _require_graded(self, scope: Scope, continuation: Continuation) -> None:
+        if self._across:
+            rows = self.rows(scope)
+            some = scope.backend.clip(rows.span / 10 + rows.least, rows.least, rows.most)
+            value = continuation.value[:, -1] + self.utility.value(scope, rows.terms, some)
+            require_graded(scope, self.stage, self.layout, scope.backend.reshape(value, self.layout.shape(scope)))
 
     def _check_range(self, scope: Scope, marginal: FloatArray) -> None:
         """Marginal values near the limits of the precision have neighbours that overflowed or vanished."""
@@ -158,6 +172,7 @@ class Egm(GridSolver[Continuation, PolicyTable]):
         scope, table = period.scope, period.table(self)
         corners, resources = self._corners(period, points)
         known: dict[str, Array] = dict(points)
+        self._comparisons.report(scope, points)
         if not self._across and not wrt:
             known[_VALUE.name] = table.value(corners[0].row, resources[0])
         elif not self._across:
@@ -181,7 +196,9 @@ class Egm(GridSolver[Continuation, PolicyTable]):
         if moving not in self._straight:
             symbols = {s for s in variables_in(budget.resources, budget.extra) if s.name in moving}
             self._straight[moving] = is_straight(budget.resources, symbols) and not variables_in(budget.extra) & symbols
-        if self._across or table.rows.cornered or not self._straight[moving] or grid_watcher() is not None:
+        if self._across or table.rows.cornered or not self._straight[moving]:
+            return None
+        if grid_watcher() is not None or cliff_watcher() is not None:
             return None
         (corner,), (resources,) = self._corners(period, points)
         return TableLookUp(table, corner.row, resources, self._extra(scope, points)[0], scope.backend.full((), 1.0), ())
@@ -206,8 +223,8 @@ class Egm(GridSolver[Continuation, PolicyTable]):
         if (seen := grid_watcher()) is not None:
             top = backend.gather(table.resources, corners[0].row * table.width + table.width - 2)
             capped = backend.any(period.stored(self).capped > 0)
-            seen += [] if capped else [(self.budget.poststate, resources > top)]
-            seen += [(axis.variable, corners[0].gaps[axis.name][1] > 0) for axis in self.layout.continuous]
+            seen += [] if capped else [Beyond(self.budget.poststate, "max", resources > top)]
+            seen += beyond_rows(self.layout, corners[0])
         if not self._across or period.stored(self).savings.shape[0] == 1:
             return corners, [resources] * len(corners)
         floors = [backend.gather(table.savings, corner.row * table.width) for corner in corners]
@@ -347,6 +364,11 @@ class Egm(GridSolver[Continuation, PolicyTable]):
     @override
     def fan_out(self, period: PeriodView) -> int:
         return 2 ** len(self._across)
+
+    @override
+    def work(self, period: PeriodView) -> float:
+        nodes = math.prod(self.layout.shape(period.scope)) * self.grid.axis.size(period.scope)
+        return nodes * (self.future.fan_out(period) + INVERSION)
 
     @override
     def folds(self, period: PeriodView) -> bool:

@@ -19,6 +19,9 @@ CURVED = 1.1
 """The ratio of marginal values at a segment's ends beyond which a cubic errs by more than about 1e-6."""
 SINGULAR = 1e6
 """The ratio beyond which the segment starts, in effect, where nothing is spent."""
+LAST_STRETCH, FADING = 0.25, 0.05
+"""The share of a row's nodes over which its propensity to spend is averaged, and by how much a smooth one may have
+fallen below that average at the last node."""
 
 
 class EndogenousPoints(NamedTuple):
@@ -124,10 +127,12 @@ def _propensity_above_grid(scope: Scope, rows: Rows, continuation: Continuation,
     whole = spent - rows.least[:, None], savings[:, -1:] - savings[:, :1]
     propensity = _last_or_mean(backend, rise, saved, *whole, spent - rows.cap, backend.tiny)
     if continuation.cross_slopes:
-        # Rows that come from interpolation can flatten in one cell, which would make saving far too attractive.
-        back = slice(spending.shape[1] * 9 // 10 - 1, spending.shape[1] * 9 // 10)
+        # Interpolation between rows makes single cells uneven. One that is too flat would overvalue all saving above
+        # the grid, and the search would find that row; one that is too steep does no such harm.
+        back = slice(int(spending.shape[1] * (1 - LAST_STRETCH)) - 1, int(spending.shape[1] * (1 - LAST_STRETCH)))
         wider = (spent - spending[:, back]) / (spent - spending[:, back] + savings[:, -1:] - savings[:, back])
-        propensity = backend.xp.where((propensity < 0.7 * wider) & (wider <= 1), 0.7 * wider, propensity)
+        least = (1 - FADING) * wider
+        propensity = backend.xp.where((propensity < least) & (wider <= 1), least, propensity)
     return backend.xp.where((continuation.capped > 0) & (spent < rows.most[:, None]), 1.0, propensity)
 
 

@@ -1,4 +1,4 @@
-"""The levels of a control that a search tries first: an even scan, its bounds, and each threshold."""
+"""The levels of a control that a search tries first: a scan that is finer beside a pole, bounds, and thresholds."""
 
 from __future__ import annotations
 
@@ -25,6 +25,11 @@ _BOTTOM, _TOP = sp.Symbol("bottom[grid]", real=True), sp.Symbol("top[grid]", rea
 _MAGNITUDES = 10.0 ** np.arange(-9, 13.1, 0.5)
 """The distances tried for a control that neither a bound nor a grid gives a scale."""
 _FAR = float(_MAGNITUDES[-1]) / 2
+_TOWARDS_POLE = 3.0 ** np.arange(-4, 0)
+"""The shares of the scan's first cell that are tried beside a pole. A reward such as `log(x)` changes as much within
+that cell as across all the others, so a peak there is narrow in proportion."""
+FEWEST_GRADED = 15
+"""A shorter scan is one of several inside one another, whose costs multiply. Verification looks beside its poles."""
 
 
 class Range(NamedTuple):
@@ -41,14 +46,22 @@ class Range(NamedTuple):
     """The stated bounds, the bounds from a grid, and the thresholds."""
 
 
-def _shares(scope: Scope, count: int) -> FloatArray:
-    """A column of `count` even shares from 0 to 1, without those two."""
-    return scope.keep(("shares", count), lambda: scope.backend.asarray(np.linspace(0, 1, count)[1:-1, None]))
+def _shares(scope: Scope, count: int, poles: tuple[bool, bool] = (False, False)) -> FloatArray:
+    """A column of `count` even shares from 0 to 1, without those two, and with more towards each of the `poles`."""
+
+    def make() -> FloatArray:
+        near = _TOWARDS_POLE / (count - 1)
+        low, high = (near if pole else near[:0] for pole in poles)
+        shares = np.concatenate([low, np.linspace(0, 1, count)[1:-1], 1 - high[::-1]])
+        return scope.backend.asarray(shares[:, None])
+
+    return scope.keep(("shares", count, poles), make)
 
 
 class Candidates:
     def __init__(self, stage: Stage, control: Variable, region: Region, finite: Mapping[str, str]) -> None:
         self._control, self._finite, symbol = control, finite, control.symbol
+        self._poles = region.poles
         self._random = Bounds(region.random_bounds, symbol, finite) if region.random_bounds else None
         drawn = variables_in(*region.random_bounds)
         self._shocks = [s for s in stage.decision_shocks if any(v.symbol in drawn for v in s.variables)]
@@ -119,15 +132,16 @@ class Candidates:
         return backend.detach(low), backend.detach(high)
 
     def scan(
-        self, scope: Scope, points: Points, levels: Range, count: int, smooth: bool
+        self, scope: Scope, points: Points, levels: Range, count: int, smooth: bool, cliffs: FloatArray | None = None
     ) -> tuple[FloatArray, FloatArray]:
         """The levels to try, rising along the first axis, and the handicap of each as a share of its value.
 
         A bound or a threshold has none. Its neighbours lose a tie with it. Any other level has a slope, so it
-        must be clearly better than a root of the slope to win.
+        must be clearly better than a root of the slope to win. `cliffs` are further levels, in rows, that stand beside
+        a cliff.
         """
-        if smooth or not scope.backend.sparing:
-            return self._levels_to_try(scope, points, levels, count, smooth)
+        if smooth or cliffs is not None or not scope.backend.sparing:
+            return self._levels_to_try(scope, points, levels, count, smooth, cliffs)
         # A table's nodes have the same range in every period, so their levels are sorted once.
         backend, ends = scope.backend, scope.backend.xp.stack([levels.low, levels.high, *levels.pins])
         recent: dict[Shape, Any] = scope.keep((self, count), dict)
@@ -139,7 +153,7 @@ class Candidates:
         return found
 
     def _levels_to_try(
-        self, scope: Scope, points: Points, levels: Range, count: int, smooth: bool
+        self, scope: Scope, points: Points, levels: Range, count: int, smooth: bool, cliffs: FloatArray | None = None
     ) -> tuple[FloatArray, FloatArray]:
         backend, xp, (low, high) = scope.backend, scope.backend.xp, self.ends(scope, levels)
         inner_low, inner_high = self._inside(scope, levels)
@@ -147,9 +161,9 @@ class Candidates:
 
         on_grid = 0 if smooth or self.axis is None or count < 20 else count // 2
         count -= on_grid
-        shares = _shares(scope, count)
+        shares = _shares(scope, count, self._poles if count >= FEWEST_GRADED else (False, False))
         rows = [low[None, :], inner_low[None, :], low + (high - low) * shares, inner_high[None, :], high[None, :]]
-        handicaps = [0.0, tie, *[ordinary] * (count - 2), tie, 0.0]
+        handicaps = [0.0, tie, *[ordinary] * shares.shape[0], tie, 0.0]
         in_order = len(handicaps)
         if on_grid:
             rows.append(backend.clip(self._along_grid(scope, points, low, high, on_grid), inner_low, inner_high))
@@ -159,6 +173,9 @@ class Candidates:
             step = self.step(scope, levels, threshold)
             rows.append(backend.clip(xp.stack([threshold - step, threshold, threshold + step]), low, high))
             handicaps += [tie, 0.0, tie]
+        if cliffs is not None:
+            rows.append(backend.clip(cliffs, low, high))
+            handicaps += [0.0] * cliffs.shape[0]
         if backend.any(high - low >= _FAR):
             start = xp.where(levels.no_floor, xp.where(levels.no_ceiling, 0.0, high), low)
             distances = backend.asarray(np.concatenate([-_MAGNITUDES, _MAGNITUDES])[:, None])
@@ -182,6 +199,16 @@ class Candidates:
         left, right = grid.at(points, cell), grid.at(points, cell + 1)
         level = (left + (place - backend.as_real(cell)) * (right - left) - intercept) / slope
         return backend.xp.where(backend.xp.isfinite(level), level, low)
+
+    def raises_poststate(self, scope: Scope, points: Points) -> BoolArray:
+        assert self._line is not None
+        return scope.backend.asarray(self._line(scope, points)[1]) > 0
+
+    def at_levels(self, scope: Scope, points: Points, levels: FloatArray) -> FloatArray:
+        """The controls, with a row for each of some levels, at which the gridded poststate has that level."""
+        assert self._line is not None
+        intercept, slope = self._line(scope, points)
+        return scope.backend.finite_or_zero((levels[:, None] - intercept) / slope)
 
     def has_no_best(self, levels: Range, best: FloatArray) -> BoolArray:
         """Where the best level is the furthest that is tried for a control without a bound or a grid."""

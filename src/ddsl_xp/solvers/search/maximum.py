@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 from typing_extensions import override
@@ -33,11 +33,16 @@ from ddsl_xp.solvers.base import (
     Solver,
     still_feasible,
 )
-from ddsl_xp.solvers.extrapolation import grid_watcher, ignoring_grids
 from ddsl_xp.solvers.search.candidates import Candidates, Range
+from ddsl_xp.solvers.search.concavity import Concavity
+from ddsl_xp.solvers.watching import Beyond, grid_watcher, ignoring_grids
 
 SCAN_POINTS = {1: (17, 41), 2: (7, 9), 3: (5, 6)}
 """By the number of controls searched: the points in each one's scan, for a smooth model and for any other."""
+CHEAP_POINTS = 4000
+"""Valuing so many points costs little more than the Python around the arrays does."""
+MOST_CLIFFS = 200
+"""The levels beside cliffs that a scan takes in. Any others are left to be found by their size."""
 GUESS = "guess[?]"
 """Among the points: a level of the outermost control near which to search."""
 
@@ -64,18 +69,37 @@ class Maximum(Solver):
         finite: Mapping[str, str],
         searched: int,
         thorough: bool,
+        concavity: Concavity | None,
     ) -> None:
+        """`concavity` is that of a control which is searched alone."""
         self.stage, self.control, self.child, self.name = stage, control, child, control.symbol.name
         self.candidates = Candidates(stage, control, region, finite)
         self._searched, self._thorough = searched, thorough
+        self._concavity = concavity
+        self._in_budget = region.gridded is not None and region.gridded[1] == region.budget
         self._hidden_jumps = region.hidden_jumps
         self._cliff_level = region.budget if region.cliffs_in_budget else None
         self._cliff_moves: dict[Names, Formula] = {}
         self._guards = Formula(region.guards, finite) if region.guards else None
         self._price = None if region.budget is None else Formula([derivative(region.budget, control.symbol)], finite)
 
-    def scan_points(self, period: PeriodView) -> int:
-        usual = SCAN_POINTS[self._searched][not period.regularity.is_smooth]
+    def _may_have_peaks(self, period: PeriodView) -> bool:
+        """Whether the equations, or the shape of the value that follows, give reason to expect several."""
+        if not period.regularity.is_smooth or self._thorough:
+            return True
+        return self._concavity is not None and self._concavity.is_refuted(period)
+
+    def _cliffs(self, period: PeriodView, points: Points) -> FloatArray | None:
+        """The levels of the control beside each cliff that the equations state in the value which follows."""
+        if not (period.regularity.jumps and self._concavity and self._in_budget):
+            return None
+        each = [period.remembered((x, "cliffs"), partial(x.cliffs, period)) for x in self._concavity.following.values()]
+        if not (found := [x for x in each if x is not None]):
+            return None
+        return self.candidates.at_levels(period.scope, points, period.scope.backend.xp.concat(found)[:MOST_CLIFFS])
+
+    def scan_points(self, period: PeriodView, peaks: bool = False) -> int:
+        usual = SCAN_POINTS[self._searched][not period.regularity.is_smooth or (peaks and not self._thorough)]
         points = int(period.scope.setting("search_points") or usual)
         return 1 + round((points - 1) * 6 ** (1 / self._searched)) if self._thorough else points
 
@@ -85,18 +109,18 @@ class Maximum(Solver):
 
     def trials(self, period: PeriodView) -> int:
         """About how many look-ups it makes for each point, in its scan and in refining that."""
-        inner = self.child.trials(period) if isinstance(self.child, Maximum) else period.markov_states
+        inner = self.child.trials(period) if isinstance(self.child, Maximum) else self.width(period)
         return (self.scan_points(period) + (10 if period.regularity.is_smooth else 40)) * inner
 
     def objective(self, period: PeriodView, points: Points, wrt: Names = ()) -> list[FloatArray]:
         """The value of the control that `points` holds, and its derivatives."""
-        width = period.scope.keep((self, "width", period.scope.t), lambda: self._width(period))
+        width = period.scope.keep((self, "width", period.scope.t), lambda: self.width(period))
         value, *slopes = period.blockwise(lambda part: self.child.evaluate(period, part, wrt), points, width)
         for guard in self._guards(period.scope, points) if self._guards else ():
             value = period.scope.backend.xp.where(guard < 0, -math.inf, value)
         return [value, *slopes]
 
-    def _width(self, period: PeriodView) -> int:
+    def width(self, period: PeriodView) -> int:
         """The control differs among Markov states, so they share no look-up in what follows."""
         return self.child.fan_out(period) * (
             1 if isinstance(self.child, GridSolver | Maximum) else period.markov_states
@@ -119,16 +143,14 @@ class Maximum(Solver):
             return sample(backend, x, *self.objective(period, {**some, self.name: x}, (self.name,)))
 
         with backend.gradients(False), ignoring_grids():
-            smooth = period.regularity.is_smooth and not self._thorough
             resolution = 2 * self.candidates.step(scope, levels, xp.zeros_like(levels.low))
-            jumps = self._hidden_jumps or period.regularity.may_jump
-            zooms, cheap = (
-                int(jumps or (not smooth and self._searched == 1)),
-                0 if isinstance(self.child, Maximum) else 4000,
-            )
-            care = Care(2 if smooth else 3, zooms, jumps, smooth and not jumps, cheap)
-            if guess is None or not care.smooth:
-                scan, handicap = self.candidates.scan(scope, points, levels, self.scan_points(period), smooth)
+            jumps, peaks = self._hidden_jumps or period.regularity.may_jump, self._may_have_peaks(period)
+            smooth = period.regularity.is_smooth and not (self._thorough or jumps)
+            zooms = int(jumps or (peaks and self._searched == 1))
+            care = Care(3 if peaks else 2, zooms, jumps, smooth, 0 if isinstance(self.child, Maximum) else CHEAP_POINTS)
+            if guess is None or not smooth:
+                size, cliffs = self.scan_points(period, peaks), self._cliffs(period, points)
+                scan, handicap = self.candidates.scan(scope, points, levels, size, not peaks, cliffs)
                 scanned = objective(None, scan) if mesh is None else self._scan_of_mesh(period, mesh, scan)
                 best, value, stationary = maximise(backend, objective, scanned, handicap, resolution, care)
             else:
@@ -156,24 +178,22 @@ class Maximum(Solver):
             backend, scan, *(backend.reshape(backend.expand(x, (scan.shape[0], *shape)), scan.shape) for x in found)
         )
 
-    def has_one_peak(self, period: PeriodView, points: Points, count: int) -> bool:
-        """Whether, at each of the 1-D points, the scan is feasible on one stretch and never rises after falling."""
-        scope, backend, xp = period.scope, period.scope.backend, period.scope.backend.xp
-        if self._thorough or self._hidden_jumps:
+    def is_concave(self, period: PeriodView, points: Points, count: int) -> bool:
+        """Whether the objective is shown to be concave at each of the 1-D points."""
+        if self._concavity is None or self._thorough or self._hidden_jumps:
             return False
-        with backend.gradients(False), ignoring_grids():
-            levels = self.candidates.range(scope, points, count)
-            x, _ = self.candidates.scan(scope, points, levels, self.scan_points(period), True)
-            _, value, slope = sample(backend, x, *self.objective(period, {**points, self.name: x}, (self.name,)))
-        feasible = value > -math.inf
-        ended = (
-            xp.cumulative_sum(backend.as_index((slope[:-1, :] < 0) | (feasible[:-1, :] & ~feasible[1:, :])), axis=0) > 0
-        )
-        rising = (slope[1:, :] > 0) | (feasible[1:, :] & ~feasible[:-1, :])
-        # A value that falls between two rising slopes, or the reverse, has a peak in between.
-        change, noise = value[1:, :] - value[:-1, :], math.sqrt(backend.eps) * xp.abs(value[1:, :])
-        contrary = (xp.minimum(change * slope[1:, :], change * slope[:-1, :]) < 0) & (slope[1:, :] * slope[:-1, :] > 0)
-        return not backend.any((ended & rising) | (contrary & (xp.abs(change) > noise)))
+
+        def scan() -> FloatArray:
+            levels = self.candidates.range(period.scope, points, count)
+            return self.candidates.scan(period.scope, points, levels, self.scan_points(period), True)[0]
+
+        return self._concavity.holds(period, points, scan)
+
+    def meet_comparisons(self, period: PeriodView, points: Points) -> None:
+        """Evaluate the objective once, with each searched control in the middle of its range."""
+        low, high = self.bounds(period.scope, points)
+        points = {**points, self.name: (low + high) / 2}
+        (self.child.meet_comparisons if isinstance(self.child, Maximum) else self.child.evaluate)(period, points)
 
     def _near(
         self, period: PeriodView, points: Points, levels: Range, objective: Objective, guess: FloatArray
@@ -374,12 +394,14 @@ class Maximum(Solver):
             shape = joint_shape(*part.values())
             found = self._optimum(period, {name: backend.flat(x, shape) for name, x in part.items()}, math.prod(shape))
             levels, control = found.levels, found.control
-            cut_off = (levels.no_ceiling & (control >= levels.high)) | (levels.no_floor & (control <= levels.low))
-            return [xp.reshape(x, shape) for x in (control, found.value > -math.inf, cut_off)]
+            cut_off = levels.no_floor & (control <= levels.low), levels.no_ceiling & (control >= levels.high)
+            return [xp.reshape(x, shape) for x in (control, found.value > -math.inf, *cut_off)]
 
-        control, feasible, cut_off = period.blockwise(find, points, self.fan_out(period))
+        control, feasible, *cut_off = period.blockwise(find, points, self.fan_out(period))
         if (seen := grid_watcher()) is not None and self.candidates.axis is not None:
-            seen.append((self.candidates.axis.variable, cut_off))
+            variable, rises = self.candidates.axis.variable, self.candidates.raises_poststate(period.scope, points)
+            seen.append(Beyond(variable, "min", xp.where(rises, *cut_off)))
+            seen.append(Beyond(variable, "max", xp.where(rises, *cut_off[::-1])))
         return control, feasible
 
     @override

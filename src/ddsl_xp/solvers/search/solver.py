@@ -11,7 +11,7 @@ from typing_extensions import override
 
 from ddsl_xp.backends import Array, BoolArray, FloatArray, joint_shape
 from ddsl_xp.evaluation.bounds import within
-from ddsl_xp.evaluation.grids import blend, blended
+from ddsl_xp.evaluation.grids import Detail, blend, blended
 from ddsl_xp.evaluation.points import taken
 from ddsl_xp.evaluation.scope import Points
 from ddsl_xp.kernels.differential import Differential
@@ -19,8 +19,6 @@ from ddsl_xp.model.structure import Variable
 from ddsl_xp.solvers.base import DOUBTFUL, Households, Names, PeriodView
 from ddsl_xp.solvers.interpolated import GridValues, InterpolatedValue, NodeValues
 from ddsl_xp.solvers.search.maximum import GUESS, Maximum
-
-SAMPLED, FEWEST_NODES = 7, 200
 
 
 class Search(InterpolatedValue):
@@ -32,8 +30,8 @@ class Search(InterpolatedValue):
 
     searches = True
 
-    def __init__(self, variables: Iterable[Variable], maximum: Maximum, parts: int) -> None:
-        super().__init__(maximum.stage, variables, parts)
+    def __init__(self, variables: Iterable[Variable], maximum: Maximum, detail: Detail) -> None:
+        super().__init__(maximum.stage, variables, detail)
         self.maximum = maximum
         # Narrowing down a jump repeats the search many times, which costs too much where searches are nested.
         self.seeks_jumps = not isinstance(maximum.child, Maximum)
@@ -47,9 +45,9 @@ class Search(InterpolatedValue):
 
     @override
     def tabulate(self, period: PeriodView) -> GridValues:
-        """Where a sample of the objectives each have one peak, the next period's policy leads straight to it."""
-        guess = self._last_policy(period)
-        if guess is None or math.prod(guess.shape) < FEWEST_NODES or not self._has_one_peak(period):
+        """Where the objective is shown to be concave, the next period's policy leads straight to its one peak."""
+        guess, mesh = self._last_policy(period), self.layout.flat_mesh(period.scope)
+        if guess is None or not self.maximum.is_concave(period, mesh, math.prod(guess.shape)):
             return super().tabulate(period)
         return self._with_new_breaks(period, self._on_grid(period, None, {GUESS: guess}))
 
@@ -92,11 +90,17 @@ class Search(InterpolatedValue):
             return None
         return self._between_nodes(period.following, self.layout.mesh(period.scope))[0]
 
-    def _has_one_peak(self, period: PeriodView) -> bool:
-        """At every `SAMPLED` node, and at others in each period."""
-        scope, backend, count = period.scope, period.scope.backend, math.prod(self.layout.shape(period.scope))
-        places = backend.xp.minimum(backend.arange(count // SAMPLED + 1) * SAMPLED + scope.t % SAMPLED, count - 1)
-        return self.maximum.has_one_peak(period, taken(backend, self.layout.flat_mesh(scope), places), places.shape[0])
+    @override
+    def meet_comparisons(self, period: PeriodView, points: Points) -> None:
+        self.maximum.meet_comparisons(period, points)
+
+    @override
+    def fan_in(self, period: PeriodView) -> int:
+        return self.maximum.width(period)
+
+    @override
+    def work(self, period: PeriodView) -> float:
+        return math.prod(self.layout.shape(period.scope)) * self.maximum.trials(period)
 
     @override
     def explain_nan(self, period: PeriodView, points: Points, found: NodeValues) -> None:

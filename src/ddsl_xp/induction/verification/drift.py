@@ -1,0 +1,187 @@
+"""Whether households drift beyond a grid, to where extrapolation is inaccurate.
+
+One step from inside a grid cannot show that: the value there agrees with its own extrapolation, however wrong.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from typing_extensions import override
+
+from ddsl_xp.backends import IndexArray
+from ddsl_xp.errors import ModelError
+from ddsl_xp.evaluation.scope import MEMBER, Points
+from ddsl_xp.induction.period import Period
+from ddsl_xp.induction.solved import SolvedPeriods
+from ddsl_xp.induction.verification import sampling
+from ddsl_xp.induction.verification.decision import arrival_errors, decision_errors
+from ddsl_xp.induction.verification.report import Failure, Problem
+from ddsl_xp.induction.verification.sampling import End, SampleSize
+from ddsl_xp.induction.walk import Group, Walk
+from ddsl_xp.model.structure import Stage
+from ddsl_xp.model.symbols import VALUE
+from ddsl_xp.solvers.watching import watching_grids
+
+INACCURATE = 0.02
+"""The error beyond a grid, as a share of a period's control, at which it matters whether anyone goes there."""
+DRIFT_LIMIT = 0.003
+"""The mean error that passes, over households and periods. Those who are inside the grids count as having none."""
+PROBES, HOUSEHOLDS = 16, 64
+CHECKPOINTS = 1, 3, 7, 15, 30, 50
+"""The periods after the start in which errors are measured. The last period of a phase is one too."""
+RETREAT = 2
+"""The periods in a row for which the outermost households must all be further inside than at the start."""
+
+
+class _Finding(NamedTuple):
+    """The mean error in one period of those who are beyond an end, and the worst of them."""
+
+    size: float
+    stage: Stage
+    t: int
+    state: str
+
+
+class _Paths(Walk):
+    def __init__(self, period: Period, t: int, agents: int) -> None:
+        super().__init__(t, agents, 0)
+        self._period, self._arrived = period, list[Group]()
+
+    @property
+    @override
+    def period(self) -> Period:
+        return self._period
+
+    @override
+    def record(self, stage: Stage, perch: str, points: Points, flow: IndexArray) -> IndexArray:
+        if perch == "arrival":
+            names = {MEMBER, *(v.symbol.name for v in stage.prestates.values())}
+            self._arrived.append((stage.key, {name: x for name, x in points.items() if name in names}, flow))
+        return flow
+
+    def arrived(self) -> list[Group]:
+        """At each stage of the period."""
+        return self._merged(self._arrived)
+
+    def left(self) -> list[Group]:
+        return self._merged(self._leaving)
+
+
+def drift(solved: SolvedPeriods, periods: Sequence[Period], members: range, passed: set[End]) -> list[Problem]:
+    """For the periods of one phase. Many look-ups are known to lie beyond the ends that are `passed`."""
+    first = periods[0]
+    ends = passed | _inaccurate_ends(first, members)
+    if not ends or (len(periods) == 1 and first.next is not None and first.next.phase is None):
+        return []
+    findings: dict[End, list[_Finding]] = {}
+    checkpoints = 0
+    # Far beyond its grids a model may have no meaning. The paths then end, and what they have shown stands.
+    with suppress(ModelError):
+        for period, groups in _checkpoints(solved, first, ends, members):
+            checkpoints += 1
+            for key, points, flow in groups:
+                for end, finding in _errors_beyond(period, period.plan.stages[key], points, flow, members):
+                    findings.setdefault(end, []).append(finding)
+    problems = []
+    for end, each in findings.items():
+        if (size := sum(x.size for x in each) / checkpoints) > DRIFT_LIMIT:
+            _, stage, t, state = max(each, key=lambda x: x.size)
+            remedy = f"households drift there, and {end.remedy(first.scope)}"
+            unit, where = "a period's payoff, on average", str(stage.where)
+            problems.append(Problem(stage.key, t, state, Failure.SHORT_GRID, size, unit, remedy, where, *end))
+    return problems
+
+
+def _value_errors(period: Period, stage: Stage, before: Points, count: int) -> tuple[np.ndarray, dict[End, np.ndarray]]:
+    """Those of a stage's own tables, and which of the prestates lead beyond each of their ends."""
+    plan, errors = period.plan, np.zeros(count)
+    with watching_grids() as seen:
+        if plan.stored_entries.get((stage.key, VALUE)) in period.states:
+            period.looked_up(stage.key).evaluate(period, before)
+        if plan.solvers[stage.key]:
+            states = sampling.states(period.scope, stage, before, count)
+            plan.decisions[stage.key].evaluate(period, states)
+    # EGM's table may cover such a state, and yet know nothing of the better choices that lie beyond its grid.
+    seen += sampling.outside(period, stage, before)
+    beyond = {end: shares > 0.5 for end, shares in sampling.shares_beyond(period.scope, seen, count).items()}
+    if not (beyond := {end: mask for end, mask in beyond.items() if mask.any()}):
+        return errors, {}
+    if plan.stored_entries.get((stage.key, VALUE)) in period.states:
+        errors = arrival_errors(period, stage, before, count)
+    if plan.solvers[stage.key]:
+        errors = np.maximum(errors, decision_errors(period, stage, states, count).value)
+    return np.minimum(errors, 1.0), beyond
+
+
+def _inaccurate_ends(period: Period, members: range) -> set[End]:
+    assert period.phase is not None
+    found = set()
+    for stage in map(period.plan.stages.__getitem__, period.phase.stages):
+        if ends := sampling.open_ends(stage):
+            sample = SampleSize(PROBES * len(ends), members)
+            before = sampling.prestates(period, stage, sample, ends)
+            try:
+                errors, beyond = _value_errors(period.interpolating(), stage, before, sample.total)
+                found |= {end for end, mask in beyond.items() if errors[mask].max() > INACCURATE}
+            except ModelError:
+                found |= {end for _, end in ends}
+    return found
+
+
+def _checkpoints(
+    solved: SolvedPeriods, first: Period, ends: set[End], members: range
+) -> Iterator[tuple[Period, list[Group]]]:
+    """Follows households from the middle of the grids, until they all turn back or the phase ends."""
+    assert first.phase is not None
+    backend, sample, entry = first.scope.backend, SampleSize(HOUSEHOLDS, members), first.phase.entries[0]
+    start = sampling.prestates(first, first.plan.stages[entry], sample, central=True)
+    groups: list[Group] = [(entry, start, backend.arange(sample.total))]
+    period, furthest, retreats = first, dict[tuple[str, End], float](), 0
+    for step in range(CHECKPOINTS[-1] + 1):
+        # A period that was not kept has the last one that was in its place.
+        period = solved.kept.get(first.scope.t + step, period)
+        paths = _Paths(period.interpolating(), step, sample.total)
+        paths.cross(groups)
+        groups, arrived = paths.left(), paths.arrived()
+        reach = _reach(period, arrived)
+        furthest = furthest or reach
+        watched = [key for key in furthest if key[1] in ends] or list(furthest)
+        retreats = retreats + 1 if all(reach.get(key, -math.inf) < furthest[key] for key in watched) else 0
+        is_last = period.following.phase is not period.phase or not groups
+        if step in CHECKPOINTS or is_last:
+            yield period, arrived
+        if is_last or retreats == RETREAT:
+            return
+
+
+def _reach(period: Period, groups: Sequence[Group]) -> dict[tuple[str, End], float]:
+    """How far the outermost household on arrival at each stage has gone towards each end."""
+    reach = {}
+    for key, points, _ in groups:
+        stage = period.plan.stages[key]
+        for variable, end in sampling.open_ends(stage):
+            levels = period.scope.backend.to_host(points[variable.symbol.name])
+            reach[key, end] = float(np.nanmax(levels if end.side == "max" else -levels))
+    return reach
+
+
+def _errors_beyond(
+    period: Period, stage: Stage, before: Points, flow: IndexArray, members: range
+) -> Iterator[tuple[End, _Finding]]:
+    scope, count = period.scope, flow.shape[0]
+    errors, beyond = _value_errors(period, stage, before, count)
+    member = scope.backend.to_host(flow) % len(members)
+    for end, mask in beyond.items():
+        sizes = np.bincount(member, errors * mask, len(members)) / HOUSEHOLDS
+        worst = int(np.argmax(errors * mask * (member == sizes.argmax())))
+        yield (
+            end,
+            _Finding(
+                float(sizes.max()), stage, scope.t, sampling.described(scope, stage.prestates, before, count, worst)
+            ),
+        )
