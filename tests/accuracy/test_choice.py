@@ -125,3 +125,16 @@ def test_a_calibration_and_a_sweep_choose_their_grids(tmp_path):
     close(found.parameters["beta"], 0.9, 3e-3)
     frame = dx.sweep(model, {"beta": [0.8, 0.9]}, {"c": "mean(home, c, t=0)"}, initial=start, accuracy=1e-3)
     close(frame["c"][1], target, 1e-3)
+
+
+def test_a_refinement_that_does_harm_is_taken_back(tmp_path):
+    """The denser grids here solve another model, as a method that fails on them would."""
+    model = write(tmp_path, grids=COARSE, horizon=4)
+
+    def spoilt(trial, last):
+        solution = dx.solve(trial.with_parameters(beta=0.3) if trial.host.density("a") > 1 else trial)
+        solution.model = trial
+        return solution
+
+    choice = choose(model, 1e-4, spoilt, lambda text: None)
+    assert not chosen(choice.solution) and "stopped helping" in choice.shortfall

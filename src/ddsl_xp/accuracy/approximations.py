@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -32,8 +32,12 @@ GROSS = 0.3
 """A change as large as this follows no order, and may not be the grid's fault at all. So a round only doubles then."""
 MARGIN = 0.7
 """A round aims at this share of the error that is allowed, so that it seldom falls just short."""
+HELPED, HARMED = 0.75, 4.0
+"""A round has helped if it cut an error to the first share of the least so far, and harmed if it grew by the second."""
 GAUSS_ORDER = 1.5
 """A Gauss rule gains far faster than this power of its nodes on a smooth integrand, and slower at a kink or a jump."""
+FIRST_RULES = 4
+"""The rounds in which a shock may still be finding its rule."""
 FIRST_BINS, FIRST_SOBOL_POINTS = 48, 2**9
 """With fewer, these rules are no better than the Gauss nodes whose place they take."""
 
@@ -67,6 +71,17 @@ class Approximation(ABC):
     @abstractmethod
     def mended(self, model: Model, readings: Sequence[Reading], allowed: float) -> Refinement:
         """One under which its error should be within what is `allowed`. The last of the readings is the model's."""
+
+    @abstractmethod
+    def restored(self, refinement: Refinement, earlier: Refinement) -> Refinement:
+        """The refinement, with this part of it as it was earlier."""
+
+    def has_stalled(self, errors: Sequence[float]) -> bool:
+        """Whether its errors, round by round, show that it is not worth going on."""
+        *before, last = errors
+        if before and last > HARMED * min(before):
+            return True
+        return len(errors) > self.patience and min(errors[-self.patience :]) > HELPED * min(errors[: -self.patience])
 
 
 def _order(sizes: Sequence[float], readings: Sequence[Reading]) -> float | None:
@@ -110,15 +125,19 @@ class Density(Approximation):
         growth = _growth(readings[-1].error, allowed, _order(densities, readings))
         return model.recipe.refinement.with_grid(self.key, density=math.ceil(densities[-1] * growth))
 
+    @override
+    def restored(self, refinement: Refinement, earlier: Refinement) -> Refinement:
+        return refinement.with_grid(self.key, density=earlier.stretch(self.key).density)
+
 
 @dataclass(frozen=True)
 class End(Approximation):
     key: str
     side: str
     """`below` or `above`."""
-    room: float
+    room: float = field(compare=False)
     """How far its space lets the model's own grid go on at that side, in its widths."""
-    zero: float
+    zero: float = field(compare=False)
     """How far that is from zero, if zero lies on that side."""
 
     # While a state drifts far beyond its grid, each extension may change more than the last.
@@ -153,6 +172,10 @@ class End(Approximation):
         widths = 2 * self._widths(model.recipe.refinement) + 1
         widths = 2 * widths + 1 if readings[-1].error > MOST_GROWTH * allowed else widths
         return model.recipe.refinement.with_grid(self.key, **{self.side: min(widths, self.room)})
+
+    @override
+    def restored(self, refinement: Refinement, earlier: Refinement) -> Refinement:
+        return refinement.with_grid(self.key, **{self.side: self._widths(earlier)})
 
 
 @dataclass(frozen=True)
@@ -222,7 +245,17 @@ class Nodes(Approximation):
         else:
             better = self._more(rule, _growth(error, allowed, order or 1.0), spare)
             better = better if better.n > rule.n else rule
-        return model.recipe.refinement.with_shock(self.name, better)
+        return model.recipe.refinement.with_shock(self.name, better) if better != rule else model.recipe.refinement
+
+    @override
+    def restored(self, refinement: Refinement, earlier: Refinement) -> Refinement:
+        others = {name: rule for name, rule in refinement.shocks.items() if name != self.name}
+        return Refinement(refinement.grids, others | {k: x for k, x in earlier.shocks.items() if k == self.name})
+
+    @override
+    def has_stalled(self, errors: Sequence[float]) -> bool:
+        """A change of rule may set the error back at first, so only the rounds that follow the greatest one count."""
+        return super().has_stalled(errors[int(np.argmax(errors[:FIRST_RULES])) :])
 
 
 def approximations(model: Model, solved: SolvedPeriods) -> list[Approximation | Row]:

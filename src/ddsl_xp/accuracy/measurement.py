@@ -23,6 +23,8 @@ from ddsl_xp.solvers.base import UnsuitableError
 
 Announce = Callable[[str], None]
 
+ARITHMETIC = "Arithmetic"
+"""The subject of the row on precision and tolerance."""
 TIGHT_TOLERANCE = 1e-6
 """A looser `tol` than this may be a visible part of the error, and so is measured against this one."""
 
@@ -79,7 +81,7 @@ class Measurement:
         changes = ["float64"] * (backend.precision != "float64") + [f"tol {TIGHT_TOLERANCE:g}"] * is_loose
         if not changes:
             return
-        row = Row("Arithmetic", " and ".join(changes))
+        row = Row(ARITHMETIC, " and ".join(changes))
         try:
             exact = backend if backend.precision == "float64" else get_backend(backend.name, backend.device, "float64")
             with self._quietly(), exact.quiet():
