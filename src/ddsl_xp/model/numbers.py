@@ -25,7 +25,7 @@ from ddsl_xp.model.syntax import Line
 MAX_PERIODS = 100_000
 MAX_NODES = 150
 """Quadrature nodes for one variable."""
-MAX_BINS = 5000
+MAX_BINS = 20_000
 """The equiprobable nodes that `refine` may give one variable. At a threshold the error falls only as 1/n."""
 DEFAULT_NODES = 7
 """For one variable, or for each component of a mixture."""
