@@ -6,7 +6,7 @@ symbols:
   prestate: {k: "@in R+", h_pre: "@in Health"}
   exogenous:
     h: ["@in Health", "@dist Bernoulli(recovery[h_pre] + effect*visit)"]
-    bill: "@dist LogNormal(bill_mean[h], bill_sd[h], n=n_bill, rule=equiprobable)"
+    bill: "@dist LogNormal(bill_mean[h], bill_sd[h], n=n_bill, rule=tails)"
   states: {k: "@in R+", h_pre: "@in Health"}
   controls: {visit: "@in {0, 1}"}
   poststates: {m: "@in R+", h: "@in Health"}

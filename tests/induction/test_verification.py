@@ -94,6 +94,18 @@ def test_a_rule_of_one_age_is_verified(tmp_path, solve, rule):
         solve(write(tmp_path, home, {"due": due}, horizon=30))
 
 
+def test_the_far_tail_of_a_bill_needs_nodes_of_its_own(tmp_path, solve):
+    def model(rule):
+        shocks = {"z": f"@dist LogNormal(-1.4, 0.9, n=100, rule={rule})"}
+        return write(tmp_path, stage(arrive="m = max(R*k + y - z, 0.2)", expect="E_z(V)", shocks=shocks), {"rho": 3})
+
+    with pytest.warns(dx.ModelWarning, match="give it more, as in `n=100, rule=tails`"):
+        solve(model("equiprobable"))
+    bills = np.exp(-1.4 + 0.9 * norm.ppf((np.arange(20_000) + 0.5) / 20_000))
+    exact = np.mean(np.maximum(1.03 * 2.5 + 1 - bills, 0.2) ** -2 / -2)
+    close(solve(model("tails")).value("home", "arrival", t=1)(k=2.5), exact, 0.03)
+
+
 def test_each_member_of_a_batch_is_judged_as_it_is_alone(solve):
     model, betas = dx.load("incomplete_markets").with_settings(n_e=3, n=14), [0.6] * 70 + [0.95]
     together = solve(model, batch={"beta": betas}, verify=False).verify()

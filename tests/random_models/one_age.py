@@ -24,7 +24,7 @@ def one_age(random):
     size = between(random, *one_of(random, (0.012, 0.04), (0.1, 0.5)))
     limit, least, risk = between(random, 0.5, 3), between(random, 0.3, 0.6), one_of(random, 0, 0.1, 0.3)
     mean, sd = between(random, -1.5, -0.5), between(random, 0.5, 1)
-    nodes = one_of(random, "", ", n=15", ", n=100, rule=equiprobable")
+    nodes = one_of(random, "", ", n=15", ", n=100, rule=equiprobable", ", n=100, rule=tails")
     top, incomes = one_of(random, 20, 30), [1 - risk, 1 + risk]
 
     def document(S, count, order):

@@ -24,7 +24,7 @@ UNSTATED_POINTS = 41
 GAP_POINTS = 16
 INSET = 1e-3
 """How far inside an open end a grid begins, as a share of its first cell."""
-FURTHER, MOST_FURTHER_NODES = 4.0, 20
+FURTHER, FURTHER_NODES = 4.0, (8, 60)
 """A grid that is lengthened goes on for so many times its width, in cells that widen, with half as many nodes again."""
 GRADING, FINEST_GRADE = 1.25, 0.01
 """Beside a pole, each node lies so many times as far from it as the last, from this share of the first cell on. A
@@ -168,7 +168,7 @@ def _lengthened(backend: Backend, nodes: FloatArray, end: str, bound: FloatArray
     cell, room = xp.abs(last - before), sign * (bound - last)
     if backend.any(room <= cell):
         return nodes
-    count = min(max(nodes.shape[1] // 2, MOST_FURTHER_NODES // 3), MOST_FURTHER_NODES)
+    count = int(np.clip(nodes.shape[1] // 2, *FURTHER_NODES))
     reach, scale = xp.minimum(FURTHER * (nodes[:, -1:] - nodes[:, :1]), room), cell * count / 4
     further = last + sign * scale * xp.expm1(xp.log1p(reach / scale) * backend.asarray(np.arange(1, count + 1) / count))
     nodes = backend.expand(nodes, (further.shape[0], nodes.shape[1]))

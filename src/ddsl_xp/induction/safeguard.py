@@ -26,6 +26,8 @@ RETRY_BUDGET = 2
 """What all retries together may cost, as a multiple of the first solve. Beyond that the user is told the remedy."""
 SETUP, RETRY_SETUP = 3e6, 5e5
 """In look-ups: deriving a model's formulas and verifying its solution; and the part of that which a retry repeats."""
+BREAKS = 15
+"""The factor by which placing breaks, one at a time, multiplies the work of a solve whose tables have any."""
 HELPS = 1.5
 """The factor by which a finer grid must cut an error for the grid, and not the method, to be at fault."""
 MOST_EXACT_PERIODS = 10
@@ -69,12 +71,13 @@ def solve_safely(
 def _with_retries(structure: Structure, solve: Solve, first: Attempt) -> Attempt:
     best = latest = first
     scope, budget, helped = first.periods.scope, math.nan, False
+    rough = BREAKS if any(x.breaks for period in first.periods.kept.values() for x in period.states.values()) else 1
     while latest.verification is not None and not latest.verification.ok:
         plan = latest.periods.plan
-        budget = RETRY_BUDGET * (work(plan, scope) + SETUP) if latest is first else budget
+        budget = RETRY_BUDGET * (rough * work(plan, scope) + SETUP) if latest is first else budget
         try:
             options = (x for x in retries(plan, latest.verification.problems, helped) if x != plan.rejected)
-            priced = ((x, work(plan_for(structure, x), scope) + RETRY_SETUP) for x in options)
+            priced = ((x, rough * work(plan_for(structure, x), scope) + RETRY_SETUP) for x in options)
             rejected, cost = next(((x, cost) for x, cost in priced if cost <= budget), (None, 0.0))
             if rejected is None:
                 break

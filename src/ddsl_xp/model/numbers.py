@@ -18,7 +18,7 @@ from ddsl_xp.model.calibration import CONSTANTS, MAX_ELEMENTS, Calculator, check
 from ddsl_xp.model.processes import Chain
 from ddsl_xp.model.quadrature import CONTINUOUS, quadrature
 from ddsl_xp.model.refinement import Refinement, lengthened, subdivided
-from ddsl_xp.model.rules import Rule
+from ddsl_xp.model.rules import WITH_TAILS, Rule
 from ddsl_xp.model.structure import FiniteSet, Shock
 from ddsl_xp.model.syntax import Line
 
@@ -240,13 +240,13 @@ class Numbers:
         return Calculator(self.backend, lambda name: self.backend.asarray(t) if name == "t" else self._lookup(name))
 
     def can_refine(self, shock: Shock, t: int) -> bool:
-        """Whether they do, and are not yet as many bins or Sobol points as a finer quadrature starts from."""
+        """Whether they do, and are not yet as fine as a finer quadrature would make them."""
         if not self.is_quadrature(shock):
             return False
-        rule, n, _ = self.rule(shock, t)
+        rule = self.rule(shock, t)
         if len(shock.variables) == 1:
-            return rule != "equiprobable" or n < FINER_BINS
-        return rule != "sobol" or n < FINER_SOBOL_POINTS
+            return not (has_many_bins(rule) and rule.tails)
+        return rule.name != "sobol" or rule.n < FINER_SOBOL_POINTS
 
     def draws(self, shock: Shock, t: int, finer: bool = False) -> Draws:
         """With `finer`, a quadrature has many nodes that suit a threshold: bins, or Sobol points if it is joint."""
@@ -325,20 +325,26 @@ def _rule(distribution: Distribution, now: Calculator, variables: int, component
             raise ModelError("`rule=sobol` is for a joint shock; for one variable, `rule=equiprobable` is as even")
         n = now.count(nodes, "the number of Sobol points", 1, MAX_SOBOL_POINTS) if nodes else DEFAULT_SOBOL_POINTS
         return Rule(name, n)
+    name, tails = ("equiprobable", True) if name == WITH_TAILS else (name, False)
     if nodes is None:
-        return Rule(name, DEFAULT_NODES * components)
+        return Rule(name, DEFAULT_NODES * components, tails)
     n = now.count(nodes, "the number of nodes", 1, MAX_NODES**sharing)
     each = round(n ** (1 / sharing))
     n = each if each**sharing == n else n
     if n > MAX_NODES:
         raise ModelError(f"a variable may have at most {MAX_NODES} nodes, not {n}", nodes.where)
-    return Rule(name, n)
+    return Rule(name, n, tails)
+
+
+def has_many_bins(rule: Rule) -> bool:
+    """Whether it is even enough for a threshold, unless that lies in a tail."""
+    return rule.name == "equiprobable" and rule.n >= FINER_BINS
 
 
 def _finer(rule: Rule, variables: int) -> Rule:
     more = 0 if rule.is_gauss else FINER_FACTOR * rule.n
     if variables == 1:
-        return Rule("equiprobable", max(FINER_BINS, more), tails=True)
+        return Rule("equiprobable", rule.n if has_many_bins(rule) else max(FINER_BINS, more), tails=True)
     return Rule("sobol", min(max(FINER_SOBOL_POINTS, more), MAX_SOBOL_POINTS))
 
 

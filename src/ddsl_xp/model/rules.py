@@ -14,10 +14,12 @@ import numpy as np
 from ddsl_xp.errors import ModelError
 
 RULES = ("gauss", "gauss_hermite", "equiprobable", "sobol")
+WITH_TAILS = "tails"
+"""What a distribution calls the equiprobable rule with `tails`."""
 MAX_COMPONENTS = 20
 """In a mixture, whose Gauss rule takes time in the cube of their number."""
 TAIL_HALVINGS = 8
-"""Of the outermost of 100 bins, they put a normal's last node beyond that of 7 Gauss-Hermite nodes."""
+"""Of the outermost bins, in two steps each. With 100 bins, a normal's last node is beyond that of 7 Gauss nodes."""
 FAR = 40.0
 """The standard deviations beyond which a normal has no mass in floating point."""
 BISECTIONS = 100
@@ -42,7 +44,7 @@ class Rule(NamedTuple):
     @property
     def edges(self) -> np.ndarray:
         """The cumulative probabilities at which the bins begin and end."""
-        tail = 0.5 ** np.arange(TAIL_HALVINGS * self.tails, 0, -1) / self.n
+        tail = 0.5 ** np.arange(TAIL_HALVINGS * self.tails, 0, -0.5) / self.n
         return np.concatenate([[0], tail, np.arange(1, self.n) / self.n, 1 - tail[::-1], [1]])
 
 

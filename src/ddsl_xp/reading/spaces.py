@@ -12,7 +12,7 @@ import sympy as sp
 from ddsl_xp.errors import ModelError, Where, suggestion
 from ddsl_xp.model.numbers import Distribution, Domain, Recipe
 from ddsl_xp.model.quadrature import CONTINUOUS
-from ddsl_xp.model.rules import RULES
+from ddsl_xp.model.rules import RULES, WITH_TAILS
 from ddsl_xp.model.structure import FiniteSet, Interval
 from ddsl_xp.model.syntax import Line, Tree
 from ddsl_xp.reading.documents import Node
@@ -206,8 +206,8 @@ def _called(line: Line) -> Distribution:
         if key not in ("n", "rule") or found.kind not in CONTINUOUS:
             raise ModelError(f"{found.kind} has no option `{key}`; continuous ones take `n` and `rule`", where)
     rule = str(named["rule"].value) if "rule" in named else None
-    if rule is not None and rule not in RULES:
-        raise ModelError(f"unknown rule `{rule}`{suggestion(rule, RULES)}", where)
+    if rule is not None and rule not in (*RULES, WITH_TAILS):
+        raise ModelError(f"unknown rule `{rule}`{suggestion(rule, (*RULES, WITH_TAILS))}", where)
     return found._replace(nodes=Line(named["n"], where) if "n" in named else None, rule=rule)
 
 

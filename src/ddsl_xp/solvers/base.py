@@ -11,6 +11,7 @@ from typing import Any, Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 from ddsl_xp.backends import Array, BoolArray, FloatArray, IndexArray, Shape, Spline
 from ddsl_xp.evaluation.grids import Axis, TensorGrid
 from ddsl_xp.evaluation.scope import Points, Scope
+from ddsl_xp.kernels.breaks import Breaks
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Link, Stage
 from ddsl_xp.model.symbols import VALUE
@@ -76,6 +77,7 @@ class Stored(ABC):
     """What a solver keeps of one period, and rebuilds its table from."""
 
     value: FloatArray
+    breaks: Breaks | None
 
     @abstractmethod
     def arrays(self) -> dict[str, FloatArray]:

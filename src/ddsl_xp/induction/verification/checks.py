@@ -223,7 +223,7 @@ class _StageCheck:
         errors = quadrature_errors(self.period, stage, shock, points, self.count)
         if errors.max() <= NODES_LIMIT:
             return []
-        more = "n=100, rule=equiprobable" if len(shock.variables) == 1 else "n=4096, rule=sobol"
+        more = "n=100, rule=tails" if len(shock.variables) == 1 else "n=4096, rule=sobol"
         remedy = f"a threshold falls between the nodes of `{shock.key}`, so give it more, as in `{more}`"
         problem = self._problem(Failure.FEW_NODES, errors, points, variables, remedy)
         return [replace(problem, unit="the shock's typical effect", where=str(shock.where))]

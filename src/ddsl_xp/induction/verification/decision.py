@@ -14,8 +14,8 @@ from ddsl_xp.evaluation.scope import Points, Scope
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.verification.line import DecisionLine, Inputs, arrival_line, decision_lines
 from ddsl_xp.induction.verification.sampling import scattered
-from ddsl_xp.model.structure import Interval, Stage
-from ddsl_xp.solvers.base import DOUBTFUL, FEASIBLE
+from ddsl_xp.model.structure import Interval, Stage, Variable
+from ddsl_xp.solvers.base import DOUBTFUL, FEASIBLE, Solver
 from ddsl_xp.solvers.watching import ignoring_grids
 
 PROBE = 1e-3
@@ -24,6 +24,8 @@ NEARBY = np.array([PROBE, -PROBE, 0.0, 0.0, *STEPS, *(10.0 ** np.array([-2, -1.5
 """The shares by which a control is moved, at last on a logarithmic scale. The zeros stand for moves by rounding."""
 ACROSS = np.array([0, 3e-4, 2e-3, 0.01, 0.03, *np.linspace(0.08, 0.92, 11), 0.97, 0.998, 1])
 """The shares of the way from a control's lower bound to its upper one."""
+PROBES = 4
+"""The first moves, which only measure what a control is worth."""
 JOINT_MOVES = 48
 NEGLIGIBLE, STATIC = 2e-5, 1e-5
 YIELD = 0.05
@@ -57,9 +59,10 @@ class _Options(NamedTuple):
     doubtful: np.ndarray
 
 
-def decision_errors(period: Period, stage: Stage, points: Points, count: int) -> Errors:
+def decision_errors(period: Period, stage: Stage, points: Points, count: int, rivals: bool = True) -> Errors:
+    """Without `rivals`, no other level of a control is tried, and only the error in the value means anything."""
     scope, backend = period.scope, period.scope.backend
-    each = [_try_options(period, line, i, points, count) for i, line in enumerate(decision_lines(stage))]
+    each = [_try_options(period, line, i, points, count, rivals) for i, line in enumerate(decision_lines(stage))]
     options = _Options(*(np.concatenate(x) for x in zip(*each, strict=True)))
     continuous = [v for v in stage.states.values() if isinstance(v.space, Interval)]
     decision = period.plan.decisions[stage.key]
@@ -97,16 +100,25 @@ def decision_errors(period: Period, stage: Stage, points: Points, count: int) ->
 def arrival_errors(period: Period, stage: Stage, points: Points, count: int) -> np.ndarray:
     """The value that the period before looks up, against the arrival's line."""
     scope, host, line = period.scope, period.scope.backend.to_host, arrival_line(stage)
-    continuous = [v for v in stage.prestates.values() if isinstance(v.space, Interval)]
-    wrt = tuple(v.symbol.name for v in continuous)
-    stored, *slopes = map(host, period.evaluate(period.looked_up(stage.key), points, wrt))
-    wanted, flow = np.broadcast_to(host(line.value(scope, line.inputs(period, points))), (count,)), np.zeros(count)
-    for variable, slope in zip(continuous, slopes, strict=True):
-        size = np.abs(host(points[variable.symbol.name])) + (scope.span(variable.grid) if variable.grid else 0)
-        flow = np.fmax(flow, YIELD * size * np.abs(slope))
+    stored, flow = value_and_flow(period, period.looked_up(stage.key), stage.prestates, points)
+    wanted = np.broadcast_to(host(line.value(scope, line.inputs(period, points))), (count,))
     flow = np.fmax(np.fmax(flow, 1e-3 * np.abs(wanted)), _least_flow(period, wanted))
     gap = np.abs(stored - wanted) - max(1e3 * scope.backend.eps, scope.setting("tol") or 0.0) * np.abs(wanted)
     return np.where(np.isfinite(stored + wanted) & (gap > 0), gap / flow, 0.0)
+
+
+def value_and_flow(
+    period: Period, solver: Solver, variables: Mapping[str, Variable], points: Points
+) -> tuple[np.ndarray, np.ndarray]:
+    """A value, and what a period's `YIELD` on its continuous states would add to it."""
+    scope, host = period.scope, period.scope.backend.to_host
+    continuous = [v for v in variables.values() if isinstance(v.space, Interval)]
+    value, *slopes = map(host, period.evaluate(solver, points, tuple(v.symbol.name for v in continuous)))
+    flow = np.zeros(value.shape)
+    for variable, slope in zip(continuous, slopes, strict=True):
+        size = np.abs(host(points[variable.symbol.name])) + (scope.span(variable.grid) if variable.grid else 0)
+        flow = np.fmax(flow, YIELD * size * np.abs(slope))
+    return value, flow
 
 
 def _least_flow(period: Period, values: np.ndarray) -> float:
@@ -144,7 +156,7 @@ def options_and_policy(period: Period, line: DecisionLine, branch: int, points: 
     return {**given, **period.plan.options[stage.key][branch].choose(period, given)}
 
 
-def _try_options(period: Period, line: DecisionLine, branch: int, points: Points, count: int) -> _Options:
+def _try_options(period: Period, line: DecisionLine, branch: int, points: Points, count: int, rivals: bool) -> _Options:
     scope, backend = period.scope, period.scope.backend
     policy = options_and_policy(period, line, branch, points)
     shape = (math.prod(scope.set(v.set_key).shape[0] for v in line.choice.finite_controls), count)
@@ -154,7 +166,10 @@ def _try_options(period: Period, line: DecisionLine, branch: int, points: Points
 
     levels = {name: host(policy[name]) for name in line.bounds}
     bounds = {name: tuple(map(host, each(scope, policy))) for name, each in line.bounds.items()}
-    tried = _alternatives(scope, line, levels, bounds)
+    tried, block = _alternatives(scope, line, levels, bounds), NEARBY.size + ACROSS.size + 1
+    if not rivals:
+        probes = [0, *(1 + i * block + j for i in range(len(levels)) for j in range(PROBES))]
+        tried, block = {name: x[probes] for name, x in tried.items()}, PROBES
     given = {name: x[None, ...] for name, x in policy.items() if name in points or name in line.stage.finite()}
     given.update({name: backend.asarray(x) for name, x in tried.items()})
     moves = next((x.shape[0] for x in tried.values()), 1)
@@ -166,7 +181,7 @@ def _try_options(period: Period, line: DecisionLine, branch: int, points: Points
     flow, bend, distance, chosen = np.zeros(shape), np.zeros(shape), np.zeros(shape), values[0]
     now = _without_continuation(scope, line, inputs, (moves, *shape)) if tried else values
     for i, (name, level) in enumerate(levels.items()):
-        first = 1 + i * (NEARBY.size + ACROSS.size + 1)
+        first = 1 + i * block
         up, down = now[first] - now[0], now[first + 1] - now[0]
         slope, curve = np.abs(up - down) / (2 * PROBE), np.abs(up + down) / PROBE**2
         # A control that nothing later depends on has no slope at its best, so its curvature alone gives its worth.

@@ -19,7 +19,7 @@ from ddsl_xp.evaluation.scope import MEMBER, Points
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.solved import SolvedPeriods
 from ddsl_xp.induction.verification import sampling
-from ddsl_xp.induction.verification.decision import arrival_errors, decision_errors
+from ddsl_xp.induction.verification.decision import arrival_errors, decision_errors, value_and_flow
 from ddsl_xp.induction.verification.report import Failure, Problem
 from ddsl_xp.induction.verification.sampling import End, SampleSize
 from ddsl_xp.induction.walk import Group, Walk
@@ -29,9 +29,11 @@ from ddsl_xp.solvers.watching import watching_grids
 
 INACCURATE = 0.02
 """The error beyond a grid, as a share of a period's control, at which it matters whether anyone goes there."""
-DRIFT_LIMIT = 0.003
+DRIFT_LIMIT = 0.001
 """The mean error that passes, over households and periods. Those who are inside the grids count as having none."""
-PROBES, HOUSEHOLDS = 16, 64
+PROBES, HOUSEHOLDS = 16, 256
+MOST_WEIGHT = 30
+"""An error counts for more where a household has grown to have more at stake than it began with, up to this factor."""
 CHECKPOINTS = 1, 3, 7, 15, 30, 50
 """The periods after the start in which errors are measured. The last period of a phase is one too."""
 RETREAT = 2
@@ -75,17 +77,23 @@ class _Paths(Walk):
 def drift(solved: SolvedPeriods, periods: Sequence[Period], members: range, passed: set[End]) -> list[Problem]:
     """For the periods of one phase. Many look-ups are known to lie beyond the ends that are `passed`."""
     first = periods[0]
-    ends = passed | _inaccurate_ends(first, members)
+    ends = passed | {End(*x) for x in first.plan.lengthened} or _inaccurate_ends(first, members)
     if not ends or (len(periods) == 1 and first.next is not None and first.next.phase is None):
         return []
     findings: dict[End, list[_Finding]] = {}
     checkpoints = 0
     # Far beyond its grids a model may have no meaning. The paths then end, and what they have shown stands.
     with suppress(ModelError):
-        for period, groups in _checkpoints(solved, first, ends, members):
+        assert first.phase is not None
+        entry, sample = first.plan.stages[first.phase.entries[0]], SampleSize(HOUSEHOLDS, members)
+        start = sampling.prestates(first, entry, sample, central=True)
+        stakes = _stakes(first, entry, start)
+        for period, groups in _checkpoints(
+            solved, first, (entry.key, start, first.scope.backend.arange(sample.total)), ends
+        ):
             checkpoints += 1
             for key, points, flow in groups:
-                for end, finding in _errors_beyond(period, period.plan.stages[key], points, flow, members):
+                for end, finding in _errors_beyond(period, period.plan.stages[key], points, flow, stakes):
                     findings.setdefault(end, []).append(finding)
     problems = []
     for end, each in findings.items():
@@ -97,7 +105,9 @@ def drift(solved: SolvedPeriods, periods: Sequence[Period], members: range, pass
     return problems
 
 
-def _value_errors(period: Period, stage: Stage, before: Points, count: int) -> tuple[np.ndarray, dict[End, np.ndarray]]:
+def _value_errors(
+    period: Period, stage: Stage, before: Points, count: int, rivals: bool = True
+) -> tuple[np.ndarray, dict[End, np.ndarray]]:
     """Those of a stage's own tables, and which of the prestates lead beyond each of their ends."""
     plan, errors = period.plan, np.zeros(count)
     with watching_grids() as seen:
@@ -114,7 +124,7 @@ def _value_errors(period: Period, stage: Stage, before: Points, count: int) -> t
     if plan.stored_entries.get((stage.key, VALUE)) in period.states:
         errors = arrival_errors(period, stage, before, count)
     if plan.solvers[stage.key]:
-        errors = np.maximum(errors, decision_errors(period, stage, states, count).value)
+        errors = np.maximum(errors, decision_errors(period, stage, states, count, rivals).value)
     return np.minimum(errors, 1.0), beyond
 
 
@@ -126,26 +136,26 @@ def _inaccurate_ends(period: Period, members: range) -> set[End]:
             sample = SampleSize(PROBES * len(ends), members)
             before = sampling.prestates(period, stage, sample, ends)
             try:
-                errors, beyond = _value_errors(period.interpolating(), stage, before, sample.total)
+                errors, beyond = _value_errors(period, stage, before, sample.total, rivals=False)
                 found |= {end for end, mask in beyond.items() if errors[mask].max() > INACCURATE}
             except ModelError:
                 found |= {end for _, end in ends}
     return found
 
 
+def _stakes(period: Period, stage: Stage, before: Points) -> np.ndarray:
+    return value_and_flow(period, period.looked_up(stage.key), stage.prestates, before)[1]
+
+
 def _checkpoints(
-    solved: SolvedPeriods, first: Period, ends: set[End], members: range
+    solved: SolvedPeriods, first: Period, start: Group, ends: set[End]
 ) -> Iterator[tuple[Period, list[Group]]]:
-    """Follows households from the middle of the grids, until they all turn back or the phase ends."""
-    assert first.phase is not None
-    backend, sample, entry = first.scope.backend, SampleSize(HOUSEHOLDS, members), first.phase.entries[0]
-    start = sampling.prestates(first, first.plan.stages[entry], sample, central=True)
-    groups: list[Group] = [(entry, start, backend.arange(sample.total))]
-    period, furthest, retreats = first, dict[tuple[str, End], float](), 0
+    """Follows households until they all turn back, or the phase ends."""
+    period, groups, furthest, retreats = first, [start], dict[tuple[str, End], float](), 0
     for step in range(CHECKPOINTS[-1] + 1):
         # A period that was not kept has the last one that was in its place.
         period = solved.kept.get(first.scope.t + step, period)
-        paths = _Paths(period.interpolating(), step, sample.total)
+        paths = _Paths(period.interpolating(), step, start[2].shape[0])
         paths.cross(groups)
         groups, arrived = paths.left(), paths.arrived()
         reach = _reach(period, arrived)
@@ -171,13 +181,17 @@ def _reach(period: Period, groups: Sequence[Group]) -> dict[tuple[str, End], flo
 
 
 def _errors_beyond(
-    period: Period, stage: Stage, before: Points, flow: IndexArray, members: range
+    period: Period, stage: Stage, before: Points, flow: IndexArray, stakes: np.ndarray
 ) -> Iterator[tuple[End, _Finding]]:
     scope, count = period.scope, flow.shape[0]
     errors, beyond = _value_errors(period, stage, before, count)
-    member = scope.backend.to_host(flow) % len(members)
+    if not beyond:
+        return
+    numbers, members = scope.backend.to_host(flow), stakes.size // HOUSEHOLDS
+    errors = errors * np.clip(np.nan_to_num(_stakes(period, stage, before) / stakes[numbers]), 1, MOST_WEIGHT)
+    member = numbers % members
     for end, mask in beyond.items():
-        sizes = np.bincount(member, errors * mask, len(members)) / HOUSEHOLDS
+        sizes = np.bincount(member, errors * mask, members) / HOUSEHOLDS
         worst = int(np.argmax(errors * mask * (member == sizes.argmax())))
         yield (
             end,

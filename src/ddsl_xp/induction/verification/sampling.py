@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddsl_xp.backends import Array, FloatArray
-from ddsl_xp.evaluation.grids import FURTHER, Axis
+from ddsl_xp.evaluation.grids import Axis
 from ddsl_xp.evaluation.points import describe
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
 from ddsl_xp.induction.period import Period
@@ -89,9 +89,11 @@ def prestates(
         if not isinstance(variable.space, Interval):
             points[variable.symbol.name] = backend.indices((share * scope.set(variable.set_key).shape[0]).astype(int))
             continue
-        levels = _levels(
-            period, variable, points, share, CENTRAL if central and variable.space.low is None else COVERED
-        )
+        if central and variable.space.low is None:
+            # Those who start near either side show most.
+            levels = _levels(period, variable, points, 0.5 + np.cbrt(2 * share - 1) / 2, CENTRAL)
+        else:
+            levels = _levels(period, variable, points, share, COVERED)
         for i, end in ((i, end) for i, (own, end) in enumerate(beyond) if own is variable):
             further = reach * share**2 * scope.span(end.grid) * (1 if end.side == "max" else -1)
             beyond_end = _last_node(period, variable, end, points) + backend.asarray(further)
@@ -101,16 +103,14 @@ def prestates(
 
 
 def outside(period: Period, stage: Stage, points: Points) -> list[Beyond]:
-    """The prestates that lie beyond each open end."""
+    """The prestates that lie beyond each open end of the model's own grids."""
     gaps = [(v, end, points[v.symbol.name] - _last_node(period, v, end, points)) for v, end in open_ends(stage)]
     return [Beyond(variable, end.side, gap > 0 if end.side == "max" else gap < 0) for variable, end, gap in gaps]
 
 
 def _last_node(period: Period, variable: Variable, end: End, points: Points) -> FloatArray:
-    """That of the tables, which may have been lengthened."""
     grid = _axis(period, variable).grid(period.scope)
-    further = FURTHER * grid.span * (end in period.plan.lengthened)
-    return grid.at(points, grid.size - 1) + further if end.side == "max" else grid.at(points, 0) - further
+    return grid.at(points, grid.size - 1 if end.side == "max" else 0)
 
 
 def _axis(period: Period, variable: Variable) -> Axis:

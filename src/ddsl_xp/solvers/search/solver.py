@@ -172,7 +172,7 @@ class Search(InterpolatedValue):
         )
         shape = joint_shape(between, *points.values())
         places = backend.positions(backend.expand(doubtful, shape))
-        if not places.shape[0]:
+        if period.interpolates or not places.shape[0]:
             return between
         some = taken(backend, {name: backend.flat(x, shape) for name, x in points.items()}, places)
         return xp.reshape(
