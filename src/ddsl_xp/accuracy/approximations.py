@@ -202,6 +202,8 @@ class Nodes(Approximation):
 
     def _trial_growth(self, rule: Rule) -> float:
         """Errors at a threshold fall slowly, so only several times the nodes show most of one."""
+        if rule.name == "equiprobable" and not self.has_thresholds:
+            return 1.5
         return 4.0 if rule.name == "sobol" else 3.0 if len(self.shock.variables) == 1 else 2.0
 
     def _even(self) -> Rule:

@@ -212,6 +212,11 @@ class Numbers:
             points = self.backend.to_host(grid)
         return lengthened(self.backend, grid, points, stretch)
 
+    def stated_part(self, key: str, shares: np.ndarray) -> np.ndarray:
+        """Shares of the width of a grid as it was stated, as shares of its width now that `refine` has lengthened it."""
+        stretch = self._recipe.refinement.stretch(key)
+        return (stretch.below + shares) / (stretch.below + 1 + stretch.above)
+
     def density(self, key: str) -> int:
         """How many cells `refine` makes of each in a grid, or in that which a bounded variable gets unasked."""
         return self._recipe.refinement.stretch(key).density

@@ -126,6 +126,7 @@ def _levels(period: Period, variable: Variable, points: Points, share: np.ndarra
     nodes = backend.to_host(grid.nodes)
     # The nodes that only stretch the grid down to the end of the space are not ones that the user asked for.
     first = nodes.shape[1] - scope.members[0].grids[variable.grid].shape[0] if variable.grid else 0
+    covered = scope.members[0].stated_part(variable.grid, covered) if variable.grid else covered
     start, end = np.interp(nodes[0, first] + covered * (nodes[0, -1] - nodes[0, first]), nodes[0], np.arange(grid.size))
     place = start + share * (end - start)
     cell = backend.indices(place.astype(int))
