@@ -8,6 +8,10 @@ from writing import CASH, INCOME, close, stage, write
 
 import ddsl_xp as dx
 
+OFFERS = {"wages": "linspace(0.025, 0.975, 20)", "chances": "wages*(1 - wages)/sum(wages*(1 - wages))"}
+WORTH_OF_SKILLS = [9.808608, 10.432514, 11.732514]
+"""In Jovanovic's on-the-job search, at 0.1, 0.7 and 2, by policy iteration on 1,200 nodes."""
+
 
 def test_hark_1837_the_tolerance_bounds_the_distance(solve):
     model = dx.load("buffer_stock").with_parameters(beta=0.998, R=1.01, G=1.0025, live=0.995).with_settings(n=60)
@@ -98,7 +102,6 @@ def test_a_value_whose_change_grows_for_a_while_is_not_called_unbounded(tmp_path
 
 
 def test_on_the_job_search_may_draw_its_offers_in_a_stage_of_their_own(tmp_path, solve):
-    """Jovanovic's model. The values are those of policy iteration on 1,200 nodes."""
     skill, both = {"x": "R+"}, {"h": "R+", "effort": "[0, 1]"}
     searching = stage(
         "max_{s, phi}(x*(1 - s - phi) + beta*V[>])",
@@ -120,10 +123,32 @@ def test_on_the_job_search_may_draw_its_offers_in_a_stage_of_their_own(tmp_path,
         shocks={"u": "@dist Discrete(wages, chances)"},
         branch_control="nature",
     )
-    numbers = {"wages": "linspace(0.025, 0.975, 20)", "chances": "wages*(1 - wages)/sum(wages*(1 - wages))"}
     keys = {"inter_connectors": {"a": "x"}, "grids": {"x": {"min": 0.0001, "max": 2.4, "n": 25}}, "horizon": "infinite"}
-    solution = solve(write(tmp_path, None, numbers, stages={"searching": searching, "offers": offers}, **keys))
-    close(solution.value("searching")(x=[0.1, 0.7, 2.0]), [9.808608, 10.432514, 11.732514], 1e-3)
+    solution = solve(write(tmp_path, None, OFFERS, stages={"searching": searching, "offers": offers}, **keys))
+    close(solution.value("searching")(x=[0.1, 0.7, 2.0]), WORTH_OF_SKILLS, 1e-3)
+
+
+def test_on_the_job_search_may_choose_its_effort_a_stage_before_its_investment(tmp_path, solve):
+    """The effort is then a second state, in which the value is infinitely steep at 0."""
+    skill, both = {"x": "R+"}, {"x": "R+", "effort": "[0, 1]"}
+    searching = stage(
+        "max_{s}(V[>] - x*s)", "", "effort = s", prestate=skill, states=skill, controls={"s": "[0, 1]"}, poststates=both
+    )
+    investing = stage(
+        "max_{phi}(x*(1 - phi) + beta*((1 - sqrt(effort))*V[>][none] + sqrt(effort)*E_{u}(V[>][offer])))",
+        "",
+        {"none": "a = 1.4*(x*phi)^0.6", "offer": "a = max(1.4*(x*phi)^0.6, u)"},
+        prestate=both,
+        states=both,
+        controls={"phi": "[0, 1 - effort]"},
+        poststates={"none": {"a": "R+"}, "offer": {"a": "R+"}},
+        shocks={"u": "@dist Discrete(wages, chances)"},
+        branch_control="nature",
+    )
+    grids = {"x": {"min": 0.0001, "max": 2.4, "n": 15}, "effort": {"min": 0, "max": 1, "n": 11, "power": 2}}
+    keys = {"inter_connectors": {"a": "x"}, "grids": grids, "horizon": "infinite"}
+    model = write(tmp_path, None, OFFERS, stages={"searching": searching, "investing": investing}, **keys)
+    close(solve(model, verify=False).value("searching")(x=[0.1, 0.7, 2.0]), WORTH_OF_SKILLS, 1e-4)
 
 
 def test_epstein_zin_needs_no_starting_value(tmp_path, solve):

@@ -7,6 +7,7 @@ from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,6 +23,7 @@ from ddsl_xp.kernels.cells import Sample, sample
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.kernels.rational import RationalSpline, locate, rational_spline, value_and_slope, within_walls
 from ddsl_xp.kernels.rational_derivative import Sensitivity, at_kinks, sensitivities
+from ddsl_xp.kernels.steep_ends import SteepEnds, steep_ends
 from ddsl_xp.model.structure import Interval, Stage, Variable
 from ddsl_xp.solvers.base import (
     GridSolver,
@@ -88,6 +90,8 @@ class ValueTable(NamedTuple):
     """By axis: whether the value falls ever faster towards its lower end, and towards its upper one."""
     cliffs_passed: IndexArray | None = None
     """At each node, the number of breaks below it in its row, if the table has any."""
+    steep: Mapping[str, SteepEnds] = MappingProxyType({})
+    """By axis: where the cross slopes are limited."""
 
 
 class InterpolatedValue(GridSolver[GridValues, ValueTable]):
@@ -224,7 +228,18 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
             name: _walls(backend, backend.reshape(stored.slopes[name], shape), i - len(self.continuous))
             for i, name in enumerate(self.continuous)
         }
-        return ValueTable(stored.value, spline, cross, walls, None if stored.nodes is None else _passed(backend, knots))
+        steep = self._steep_ends(scope, stored, shape)
+        cross |= {name: ends.limited(backend, stored.value, cross[name]) for name, ends in steep.items()}
+        passed = None if stored.nodes is None else _passed(backend, knots)
+        return ValueTable(stored.value, spline, cross, walls, passed, steep)
+
+    def _steep_ends(self, scope: Scope, stored: GridValues, shape: Shape) -> dict[str, SteepEnds]:
+        backend, found = scope.backend, {}
+        for i, name in enumerate(self.continuous[:-1], len(shape) - len(self.continuous)):
+            nodes = backend.flat(self.layout.mesh(scope)[name], shape)
+            if ends := steep_ends(backend, nodes, stored.value, stored.slopes[name], shape, i):
+                found[name] = ends
+        return found
 
     def roughest(self, period: PeriodView, count: int, members: range) -> tuple[dict[str, Array], BoolArray]:
         """The middles of the cells that interpolation is likeliest to get wrong, and which have a sudden bend.
@@ -301,6 +316,10 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
             return [values.at(corners[0].row)]
         main, results = self._main.name, []
 
+        def slope_at(name: str, node: IndexArray) -> Differential:
+            steep = table.steep.get(name)
+            return steep.change(backend, values, slopes[name], node) if steep else slopes[name].at(node)
+
         def combined(rates: Sensitivity, ends: tuple[IndexArray, IndexArray]) -> Differential:
             pairs = zip((values, slopes[main]), rates, strict=True)
             return Differential.total(backend, [x.at(ends[i]) * rate[i] for x, rate in pairs for i in (0, 1)])
@@ -311,9 +330,7 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
             value, slope = (combined(x, ends) for x in sensitivities(backend, table.spline, at, table.walls[main]))
             for node, on_value, on_slope in at_kinks(backend, table.spline, at):
                 value, slope = value + slopes[main].at(node) * on_value, slope + slopes[main].at(node) * on_slope
-            across = {
-                name: slopes[name].at(ends[0]) * (1 - share) + slopes[name].at(ends[1]) * share for name in slopes
-            }
+            across = {name: slope_at(name, ends[0]) * (1 - share) + slope_at(name, ends[1]) * share for name in slopes}
             results.append(at_corner(corner, value, {**across, main: slope}, wrt))
         return [Differential.total(backend, each) for each in zip(*results, strict=True)]
 
