@@ -88,7 +88,7 @@ def solve(
         periods, convergence, verification = solve_safely(model.structure, scope, kept, verify, report, earlier)
     if convergence is not None and not convergence.converged:
         warn(f"{periods.last.where}: the infinite horizon {convergence}. {CYCLE_REMEDY}")
-    if cut_off := cut_off_choice(periods):
+    if cut_off := cut_off_choice(periods.last, periods.first):
         warn(cut_off.message)
     # Verification would put a control that has no best level down to a short grid.
     if verification is not None and not verification.ok and not (cut_off and cut_off.endless):

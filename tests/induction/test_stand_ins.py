@@ -13,7 +13,10 @@ GRID = {"a": {"min": 0, "max": 20, "n": 30}}
 def complaints(model):
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always")
-        dx.solve(model, verify=False)
+        try:
+            dx.solve(model, verify=False)
+        except dx.ConvergenceError as refusal:
+            return str(refusal)
     return " ".join(str(each.message) for each in heard)
 
 

@@ -24,6 +24,7 @@ from ddsl_xp.induction.limits import with_settled_limits
 from ddsl_xp.induction.period import Period
 from ddsl_xp.induction.plan import Plan
 from ddsl_xp.induction.progress import GROWTH
+from ddsl_xp.induction.stand_ins import cut_off_choice
 from ddsl_xp.induction.successive import limit_of_finite_horizons
 from ddsl_xp.induction.unknowns import Unknowns, joined, pieces
 from ddsl_xp.kernels.krylov import Linear, gmres
@@ -62,6 +63,11 @@ def _by_newton(
         convergence = iteration.run()
     except UndiscountedError:
         return None
+    except ConvergenceError as error:
+        # Values that have run wild no longer show a control that has no best level, but the first ones do.
+        if (cut_off := cut_off_choice(Period(plan, scope).before(scope, phase))) and cut_off.endless:
+            raise ConvergenceError(f"the infinite horizon does not converge. {cut_off.message}") from error
+        raise
     return iteration.point, convergence
 
 

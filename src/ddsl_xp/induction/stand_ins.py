@@ -12,7 +12,6 @@ from ddsl_xp.backends import BoolArray, FloatArray
 from ddsl_xp.evaluation.points import describe, taken
 from ddsl_xp.evaluation.scope import Points
 from ddsl_xp.induction.period import Period
-from ddsl_xp.induction.solved import SolvedPeriods
 from ddsl_xp.solvers.search.maximum import Maximum
 from ddsl_xp.solvers.search.solver import Search
 
@@ -28,11 +27,11 @@ class CutOff(NamedTuple):
     """Whether no longer grid would help, since the control has no best level."""
 
 
-def cut_off_choice(solved: SolvedPeriods) -> CutOff | None:
-    """The first that shapes the answer, in the last period or the first."""
-    backend = solved.scope.backend
+def cut_off_choice(*periods: Period) -> CutOff | None:
+    """The first that shapes the answer, in any of these periods."""
+    backend = periods[0].scope.backend
     with backend.quiet(), backend.gradients(False):
-        for period in dict.fromkeys((solved.last, solved.first)):
+        for period in dict.fromkeys(periods):
             for solver in period.states:
                 if isinstance(solver, Search) and (found := next(_cut_off_in(period, solver), None)):
                     return found
@@ -102,11 +101,12 @@ def _costs_nothing(period: Period, search: Search, maximum: Maximum, points: Poi
     The values that follow rest on the end of the search too, so the period is taken as the last.
     """
     backend, xp = period.scope.backend, period.scope.backend.xp
-    last = period if period.following.phase is None else period.followed_by(Period(period.plan, period.scope))
+    is_last = period.following.phase is None
+    last = period if is_last else period.followed_by(Period(period.plan, period.scope))
     further = points[maximum.name] + outward * backend.asarray(_FURTHER[:, None])
     value, *slopes = maximum.objective(last, {**points, maximum.name: further}, search.continuous)
     value = backend.expand(value, further.shape)
     free = xp.all(value[1:, :] >= value[:-1, :], axis=0) & (value[1, :] > value[0, :])
-    for slope in slopes if last is not period else ():
+    for slope in () if is_last and None not in period.scope.lengths else slopes:
         free = free & (backend.expand(slope, further.shape)[0, :] >= 0)
     return free
