@@ -213,7 +213,7 @@ class Numbers:
         return lengthened(self.backend, grid, points, stretch)
 
     def stated_part(self, key: str, shares: np.ndarray) -> np.ndarray:
-        """Shares of the width of a grid as it was stated, as shares of its width now that `refine` has lengthened it."""
+        """Shares of the width of a grid as it was stated, as shares of the width that `refine` has given it."""
         stretch = self._recipe.refinement.stretch(key)
         return (stretch.below + shares) / (stretch.below + 1 + stretch.above)
 

@@ -50,7 +50,7 @@ def verify(solved: SolvedPeriods, quick: bool = False) -> Verification:
         passed = {end for check in checks for end in check.passed}
         for periods in phases(solved) if not problems else ():
             for members in _groups_of_members(solved.scope):
-                problems += drift(solved, periods, members, passed)
+                problems += drift(solved, periods[0], members, passed)
     worst = {(x.stage, x.kind, x.end): x for x in sorted(problems, key=lambda problem: problem.size)}
     return Verification(
         tuple(reversed(worst.values())),

@@ -74,11 +74,12 @@ class _Paths(Walk):
         return self._merged(self._leaving)
 
 
-def drift(solved: SolvedPeriods, periods: Sequence[Period], members: range, passed: set[End]) -> list[Problem]:
-    """For the periods of one phase. Many look-ups are known to lie beyond the ends that are `passed`."""
-    first = periods[0]
+def drift(solved: SolvedPeriods, first: Period, members: range, passed: set[End]) -> list[Problem]:
+    """For one phase, from its `first` period that was kept. Many look-ups are known to lie beyond the ends that are `passed`."""
+    if first.next is not None and first.next.phase is None:
+        return []
     ends = passed | {End(*x) for x in first.plan.lengthened} or _inaccurate_ends(first, members)
-    if not ends or (len(periods) == 1 and first.next is not None and first.next.phase is None):
+    if not ends:
         return []
     findings: dict[End, list[_Finding]] = {}
     checkpoints = 0
@@ -143,6 +144,13 @@ def _inaccurate_ends(period: Period, members: range) -> set[End]:
     return found
 
 
+def _periods_left(period: Period) -> float:
+    """In its phase, after itself."""
+    assert period.phase is not None
+    lengths = period.scope.lengths[: period.plan.phases.index(period.phase) + 1]
+    return sum(length or math.inf for length in lengths) - period.scope.t - 1
+
+
 def _stakes(period: Period, stage: Stage, before: Points) -> np.ndarray:
     return value_and_flow(period, period.looked_up(stage.key), stage.prestates, before)[1]
 
@@ -152,6 +160,7 @@ def _checkpoints(
 ) -> Iterator[tuple[Period, list[Group]]]:
     """Follows households until they all turn back, or the phase ends."""
     period, groups, furthest, retreats = first, [start], dict[tuple[str, End], float](), 0
+    left = _periods_left(first)
     for step in range(CHECKPOINTS[-1] + 1):
         # A period that was not kept has the last one that was in its place.
         period = solved.kept.get(first.scope.t + step, period)
@@ -162,7 +171,7 @@ def _checkpoints(
         furthest = furthest or reach
         watched = [key for key in furthest if key[1] in ends] or list(furthest)
         retreats = retreats + 1 if all(reach.get(key, -math.inf) < furthest[key] for key in watched) else 0
-        is_last = period.following.phase is not period.phase or not groups
+        is_last = step == left or not groups
         if step in CHECKPOINTS or is_last:
             yield period, arrived
         if is_last or retreats == RETREAT:
