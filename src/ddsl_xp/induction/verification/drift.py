@@ -75,7 +75,7 @@ class _Paths(Walk):
 
 
 def drift(solved: SolvedPeriods, first: Period, members: range, passed: set[End]) -> list[Problem]:
-    """For one phase, from its `first` period that was kept. Many look-ups are known to lie beyond the ends that are `passed`."""
+    """From the `first` kept period of a phase. Many look-ups are known to lie beyond the `passed` ends."""
     if first.next is not None and first.next.phase is None:
         return []
     ends = passed | {End(*x) for x in first.plan.lengthened} or _inaccurate_ends(first, members)
