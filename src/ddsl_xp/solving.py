@@ -15,6 +15,7 @@ from ddsl_xp.backends import Backend, backend_for_solve, copied
 from ddsl_xp.errors import warn
 from ddsl_xp.evaluation.check import check
 from ddsl_xp.evaluation.scope import scope_for
+from ddsl_xp.induction.composition import cuts
 from ddsl_xp.induction.iteration import CYCLE_REMEDY, Report
 from ddsl_xp.induction.plan import plan_for
 from ddsl_xp.induction.safeguard import solve_safely
@@ -113,7 +114,8 @@ def _solve_accurately(
 
 def _is_small(model: Model, backend: Backend) -> bool:
     with backend.quiet():
-        return is_small(plan_for(model.structure), scope_for(model, backend, {}))
+        scope = scope_for(model, backend, {})
+        return is_small(plan_for(model.structure, cuts(plan_for(model.structure), scope)), scope)
 
 
 @contextmanager

@@ -404,7 +404,7 @@ class Backend:
         early = early / (early + late)
         late, lift, after = 1 - early, before * early, gather(cells.after, node)
         above_chord, off_secant = share * lift, lift * early - after * late * late
-        if cells.sharpness is None and self.any(mix < 0):
+        if self.any(mix < 0):
             rest = 1 - share
             above_chord = xp.where(mix < 0, share * rest * (before * rest + after * share), above_chord)
             off_secant = xp.where(

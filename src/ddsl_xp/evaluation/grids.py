@@ -24,8 +24,8 @@ UNSTATED_POINTS = 41
 GAP_POINTS = 16
 INSET = 1e-3
 """How far inside an open end a grid begins, as a share of its first cell."""
-FURTHER, FURTHER_NODES = 4.0, (8, 60)
-"""A grid that is lengthened goes on for so many times its width, in cells that widen, with half as many nodes again."""
+FURTHER_NODES = 8, 60
+"""A grid that is lengthened gets half as many nodes again, but within these limits, in cells that widen."""
 GRADING, FINEST_GRADE = 1.25, 0.01
 """Beside a pole, each node lies so many times as far from it as the last, from this share of the first cell on. A
 blend between rows then errs by under 0.1% in `1/x`."""
@@ -59,8 +59,8 @@ class Axis:
     """A variable as an axis. If it `covers`, its grid reaches down to the lower end of its space.
 
     With `inside`, no node lies on an open end of that space. `extra` nodes are added to the grid, and each
-    of its cells is cut into `parts`. It goes on beyond the ends, `min` or `max`, that are named as `longer`. If it is
-    `graded`, its nodes crowd towards its start.
+    of its cells is cut into `parts`. It goes on beyond the ends, `min` or `max`, that are `longer` by some widths.
+    If it is `graded`, its nodes crowd towards its start.
     """
 
     def __init__(
@@ -71,7 +71,7 @@ class Axis:
         inside: bool = False,
         extra: np.ndarray | None = None,
         parts: int = 1,
-        longer: Collection[str] = (),
+        longer: Collection[tuple[str, float]] = (),
         graded: bool = False,
     ) -> None:
         self.variable, self.name, self._covers = variable, name or variable.symbol.name, covers
@@ -111,8 +111,8 @@ class Axis:
             nodes = xp.concat([xp.reshape(inner, (nodes.shape[0], -1)), nodes[:, -1:]], axis=1)
         if self.is_graded:
             nodes = _graded(backend, nodes)
-        for end in self._longer if self.variable.grid else ():
-            nodes = _lengthened(backend, nodes, end, low if end == "min" else high)
+        for end, widths in self._longer if self.variable.grid else ():
+            nodes = _lengthened(backend, nodes, end, widths, low if end == "min" else high)
         if self._extra is not None and self._extra.size:
             extra = backend.expand(backend.asarray(self._extra), (nodes.shape[0], self._extra.size))
             nodes = xp.sort(xp.concat([nodes, extra], axis=1), axis=1)
@@ -161,7 +161,7 @@ def _graded(backend: Backend, nodes: FloatArray) -> FloatArray:
     return backend.xp.concat([start, crowded, nodes[:, last + 1 :]], axis=1)
 
 
-def _lengthened(backend: Backend, nodes: FloatArray, end: str, bound: FloatArray) -> FloatArray:
+def _lengthened(backend: Backend, nodes: FloatArray, end: str, widths: float, bound: FloatArray) -> FloatArray:
     """With more nodes beyond one end, but not beyond the `bound` of the variable's space."""
     xp, sign = backend.xp, -1 if end == "min" else 1
     last, before = (nodes[:, :1], nodes[:, 1:2]) if end == "min" else (nodes[:, -1:], nodes[:, -2:-1])
@@ -169,7 +169,7 @@ def _lengthened(backend: Backend, nodes: FloatArray, end: str, bound: FloatArray
     if backend.any(room <= cell):
         return nodes
     count = int(np.clip(nodes.shape[1] // 2, *FURTHER_NODES))
-    reach, scale = xp.minimum(FURTHER * (nodes[:, -1:] - nodes[:, :1]), room), cell * count / 4
+    reach, scale = xp.minimum(widths * (nodes[:, -1:] - nodes[:, :1]), room), cell * count / 4
     further = last + sign * scale * xp.expm1(xp.log1p(reach / scale) * backend.asarray(np.arange(1, count + 1) / count))
     nodes = backend.expand(nodes, (further.shape[0], nodes.shape[1]))
     return xp.concat([xp.flip(further, axis=1), nodes] if end == "min" else [nodes, further], axis=1)
@@ -180,8 +180,8 @@ class Detail(NamedTuple):
 
     parts: int = 1
     """Into which each cell of a table's main axis is cut."""
-    longer: Collection[tuple[str, str]] = ()
-    """Each grid that goes on beyond an end, with that end."""
+    longer: Collection[tuple[str, str, float]] = ()
+    """Each grid that goes on beyond an end, with that end, and for how many times its width."""
     graded: Collection[str] = ()
     """The variables at whose first node the value is -inf."""
     halved: Collection[str] = ()
@@ -197,8 +197,8 @@ class Detail(NamedTuple):
         graded, parts = variable.name in self.graded, 2 if variable.grid in self.halved else 1
         return Axis(variable, covers=False, inside=True, parts=parts, longer=self._ends(variable), graded=graded)
 
-    def _ends(self, variable: Variable) -> list[str]:
-        return [end for grid, end in self.longer if grid == variable.grid]
+    def _ends(self, variable: Variable) -> list[tuple[str, float]]:
+        return [(end, widths) for grid, end, widths in self.longer if grid == variable.grid]
 
 
 def _gap_shares(scope: Scope, low: FloatArray, nodes: FloatArray, density: int) -> np.ndarray:

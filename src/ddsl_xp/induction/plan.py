@@ -57,7 +57,7 @@ class Plan:
         self.choices = [solver for each in lowered.values() for solver in each.discrete]
         self.terminals = {key: lowered[key].terminal(value) for key, value in structure.terminal.items()}
         self._reading_past = {key for key, each in lowered.items() if each.reads_past_tables}
-        self.lengthened = {end for denied in rejected.values() for end in detail_of(denied).longer}
+        self.lengthened = {x[:2] for denied in rejected.values() for x in detail_of(denied).longer}
         """Each grid that the tables go on beyond, with that end."""
         self.gathering = {key for key, denied in rejected.items() if COMPOSITION in denied}
         reached = {link.stage for phase in self.phases for link in phase.last_links.values() if not link.next_period}

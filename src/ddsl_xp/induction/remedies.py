@@ -23,7 +23,7 @@ HALVED, FINER_GRID = ", halved", 4
 USUAL_ROWS = "rows of"
 """With the name of a grid after it: the tables get a row in the middle of each of its cells."""
 USUAL_END = "end"
-"""With `min` or `max` and the name of a grid after it: the tables go on beyond that end."""
+"""With `min` or `max`, a number of widths and the name of a grid after it: the tables go on beyond that end."""
 COMPOSITION = "composition"
 """The stage is tabulated on arrival, rather than worked out afresh for the stages before it."""
 CHOSEN_AXIS = "chosen axis"
@@ -43,10 +43,10 @@ def reach_of(denied: Mapping[str, str]) -> float:
 
 def detail_of(denied: Mapping[str, str], finer: str = "") -> Detail:
     """That of a table whose cells are cut if the stage is denied the method `finer`."""
-    ends = [method.split(" ", 2)[1:] for method in denied if method.startswith(f"{USUAL_END} ")]
+    ends = [method.split(" ", 3)[1:] for method in denied if method.startswith(f"{USUAL_END} ")]
     return Detail(
         parts=FINER_GRID if finer in denied else 2 if finer + HALVED in denied else 1,
-        longer=[(grid, end) for end, grid in ends],
+        longer=[(grid, end, float(widths)) for end, widths, grid in ends],
         graded=[method.removeprefix(f"{EVEN_START} ") for method in denied if method.startswith(EVEN_START)],
         halved=[method.removeprefix(f"{USUAL_ROWS} ") for method in denied if method.startswith(USUAL_ROWS)],
         as_declared=CHOSEN_AXIS in denied,

@@ -20,20 +20,24 @@ from ddsl_xp.induction.remedies import (
 )
 from ddsl_xp.induction.verification import Failure, Problem
 
+FURTHER = 4, 1
+"""The widths by which a grid is lengthened; and instead, if the equations fail so far out."""
 
-def retries(plan: Plan, problems: Sequence[Problem], refining_helps: bool) -> Iterator[Rejected]:
-    """The thorough one, and then a cheaper one. Once `refining_helps`, the method is sound and is not replaced."""
-    problems = [x for x in problems if x.kind not in (Failure.FEW_NODES, Failure.NO_CHOICE)]
+
+def retries(plan: Plan, problems: Sequence[Problem], keep_method: bool) -> Iterator[Rejected]:
+    """The thorough one, and then one that asks less. With `keep_method`, tables only get finer or longer."""
+    problems = [x for x in problems if x.kind is not Failure.NO_CHOICE]
     if short := [x for x in problems if x.kind is Failure.SHORT_GRID]:
         # The other errors may well come from the same extrapolation.
-        yield _lengthened(plan, short)
-    elif plan.jagged and problems:
-        yield smoother(plan.jagged, plan.rejected, "it has more jumps than could be followed")
+        yield from (_lengthened(plan, short, widths) for widths in FURTHER)
+    elif plan.jagged:
+        if problems and not keep_method:
+            yield smoother(plan.jagged, plan.rejected, "it has more jumps than could be followed")
     else:
         for suffix in ("", HALVED):
             rejected = plan.rejected
             for problem in problems:
-                if remedy := _remedy(plan, problem, suffix, refining_helps):
+                if remedy := _remedy(plan, problem, suffix, keep_method):
                     rejected = rejecting(rejected, problem.stage, *remedy)
             yield rejected
 
@@ -45,18 +49,18 @@ def smoother(stages: Sequence[str], rejected: Rejected, reason: str) -> Rejected
     return rejected
 
 
-def _lengthened(plan: Plan, problems: Sequence[Problem]) -> Rejected:
+def _lengthened(plan: Plan, problems: Sequence[Problem], widths: int) -> Rejected:
     """Every table on a grid goes on beyond the end that is passed, since each would extrapolate in its turn."""
     rejected = plan.rejected
     for problem in (x for x in problems if (x.grid, x.end) not in plan.lengthened):
         for stage in dict.fromkeys(solver.stage for solver in plan.tabulating):
             if any(v.grid == problem.grid for v in stage.variables()):
                 reason = f"households pass the {problem.end} of the grid of `{problem.grid}`"
-                rejected = rejecting(rejected, stage.key, f"{USUAL_END} {problem.end} {problem.grid}", reason)
+                rejected = rejecting(rejected, stage.key, f"{USUAL_END} {problem.end} {widths} {problem.grid}", reason)
     return rejected
 
 
-def _remedy(plan: Plan, problem: Problem, suffix: str, refining_helps: bool) -> tuple[str, str] | None:
+def _remedy(plan: Plan, problem: Problem, suffix: str, keep_method: bool) -> tuple[str, str] | None:
     """The method that a stage is denied next, and why."""
     solvers, denied = plan.solvers[problem.stage], plan.rejected.get(problem.stage, {})
     searches = any(solver.searches for solver in solvers)
@@ -71,6 +75,6 @@ def _remedy(plan: Plan, problem: Problem, suffix: str, refining_helps: bool) -> 
     is_inexact = problem.kind in (Failure.VALUE, Failure.SUBOPTIMAL)
     if not searches and is_inexact and not {USUAL_SAVINGS, USUAL_SAVINGS + HALVED} & denied.keys():
         return USUAL_SAVINGS + suffix, "the usual savings grid failed verification"
-    if not refining_helps and not all(solver.searches for solver in solvers):
+    if not keep_method and not all(solver.searches for solver in solvers):
         return ANY_EGM, "EGM's answer failed verification"
     return None

@@ -70,23 +70,28 @@ def solve_safely(
 
 def _with_retries(structure: Structure, solve: Solve, first: Attempt) -> Attempt:
     best = latest = first
-    scope, budget, helped = first.periods.scope, math.nan, False
+    scope, spent, helped = first.periods.scope, 0.0, False
     rough = BREAKS if any(x.breaks for period in first.periods.kept.values() for x in period.states.values()) else 1
-    while latest.verification is not None and not latest.verification.ok:
-        plan = latest.periods.plan
-        budget = RETRY_BUDGET * (rough * work(plan, scope) + SETUP) if latest is first else budget
-        try:
-            options = (x for x in retries(plan, latest.verification.problems, helped) if x != plan.rejected)
-            priced = ((x, rough * work(plan_for(structure, x), scope) + RETRY_SETUP) for x in options)
-            rejected, cost = next(((x, cost) for x, cost in priced if cost <= budget), (None, 0.0))
-            if rejected is None:
+    while (report := latest.verification) is not None and (report.problems or report.doubts):
+        plan, serious = latest.periods.plan, [x for x in report.problems if x.kind is not Failure.FEW_NODES]
+        # A doubt is worth only what is spent on setting up anyway, and never another method.
+        budget = RETRY_BUDGET * (SETUP + (rough * work(first.periods.plan, scope) if serious else 0.0))
+        options = retries(plan, serious or report.doubts, (helped and not plan.jagged) or not serious)
+        before = latest
+        for rejected in (x for x in options if x != plan.rejected):
+            try:
+                if spent + (cost := rough * work(plan_for(structure, rejected), scope) + RETRY_SETUP) <= budget:
+                    latest, spent = _attempt(structure, solve, rejected, True), spent + cost
+                    break
+            except ConvergenceError:
                 break
-            budget, latest = budget - cost, _attempt(structure, solve, rejected, True)
-        except (ModelError, ConvergenceError):
-            # The safer method lacks something that the first did not need, such as a grid, so the first answer stands.
+            except ModelError:
+                # The remedy lacks something that the first solve did not need, such as a grid. That shows at once.
+                spent += RETRY_SETUP
+        if latest is before:
             break
-        helped = helped or _largest_error(latest) < _largest_error(best) / HELPS
-        best = min(best, latest, key=_largest_error)
+        helped = helped or _largest_errors(latest)[0] < _largest_errors(best)[0] / HELPS
+        best = min(best, latest, key=_largest_errors)
     return best
 
 
@@ -132,6 +137,8 @@ def _attempt(structure: Structure, solve: Solve, rejected: Rejected, verified: b
             rejected = smoothed
 
 
-def _largest_error(attempt: Attempt) -> float:
+def _largest_errors(attempt: Attempt) -> tuple[float, float]:
+    """Among the problems that a retry could mend, and among the doubts."""
     assert attempt.verification is not None
-    return max((x.size for x in attempt.verification.problems if x.kind is not Failure.FEW_NODES), default=0.0)
+    problems = (x.size for x in attempt.verification.problems if x.kind is not Failure.FEW_NODES)
+    return max(problems, default=0.0), max((x.size for x in attempt.verification.doubts), default=0.0)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 from ddsl_xp.backends import Backend, BoolArray, FloatArray, IndexArray, RationalCells, SortedRows
 from ddsl_xp.kernels.interpolation import whole_rows
 
+CORNER = 0.01
+"""The share by which the slope of a smooth model's value must rise in one cell alone, for that to be a corner."""
 ALIKE = 0.1
 """The share by which the slopes and the secant of a cubic cell may differ."""
 
@@ -56,7 +58,7 @@ def rational_spline(
     """From values, which may be -inf, and slopes, of shape (rows, n). `knots` may have one row.
 
     The spline keeps a concave or convex shape and never overshoots at a kink. Where the data are neither concave
-    nor convex, it is the straight line. If the functions are `kinked`, a lone convex cell keeps its corner.
+    nor convex, it is the straight line. A lone convex cell keeps its corner; a slight one only if they are `kinked`.
     If the values are `noisy`, a secant that smooth functions with these slopes could not have is not believed.
     """
     xp, feasible = backend.xp, values > -math.inf
@@ -78,17 +80,21 @@ def rational_spline(
     # A straight cell has the slope of its chord, unless that is so far from both ends' that it must hide a jump.
     slack = ALIKE * xp.abs(left) if kinked else 0.0
     secant = backend.clip(secant, xp.minimum(left, right) - slack, xp.maximum(left, right) + slack)
+    sharpness = _sharpness(backend, before + after) if kinked else None
     if not (kinked or noisy):
+        # Smooth equations still leave a corner where the best choice jumps from one peak to another.
+        lone = xp.where(right - left > CORNER * xp.abs(left), _sharpness(backend, before + after), 0.0)
+        sharpness = lone if backend.any(lone > 0) else None
         # A cubic is linear in its data, so Newton's method converges on it. It cannot stray where slopes are so alike.
         alike = whole & (xp.abs(left - right) < ALIKE * xp.abs(left)) & (xp.abs(measured - left) < ALIKE * xp.abs(left))
-        alike = alike & (1e5 * backend.eps * xp.abs(levels[:, 1:]) < xp.abs(rise))
+        alike = alike & (1e5 * backend.eps * xp.abs(levels[:, 1:]) < xp.abs(rise)) & (lone == 0)
         secant, mix = xp.where(alike, measured, secant), xp.where(alike, -1.0, mix)
         before, after = xp.where(alike, left - measured, before), xp.where(alike, measured - right, after)
 
     def flat(x: FloatArray) -> FloatArray:
         return backend.flat(xp.concat([x, x[:, -1:]], axis=1))
 
-    sharpness = flat(_sharpness(backend, before + after)) if kinked else None
+    sharpness = None if sharpness is None else flat(sharpness)
     start = flat(xp.where(whole, levels[:, :-1], -math.inf))
     laws = _power_laws(backend, backend.expand(knots, values.shape), values, slopes)
     cells = RationalCells(

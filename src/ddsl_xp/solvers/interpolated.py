@@ -41,6 +41,8 @@ from ddsl_xp.solvers.watching import Beyond, beyond_rows, cliff_watcher, grid_wa
 
 OPEN_END = 2 * INSET
 """The share of a cell beyond a grid that does not count as extrapolation, since a grid stops short of an open end."""
+SUDDEN_BEND, BESIDE_START = 4, 1e-3
+"""The factor of such a bend; and the share of a grid in which it is that of a root or a pole instead."""
 MOST_ROWS = 0.5
 """The share of a table's rows that must fall towards an end for it to count as a wall."""
 
@@ -263,6 +265,11 @@ class InterpolatedValue(GridSolver[GridValues, ValueTable]):
         regular = (tangents[0] >= rise) & (rise >= tangents[1])
         size = xp.abs(rise) / width * xp.maximum(xp.abs(knots[:, 1:]), self._main.grid(scope).span / 50)
         risk = xp.where(regular | (rise == 0) | (width <= 1e-6 * self._main.grid(scope).span), 0.0, bend / size)
+        if period.regularity.is_smooth and bend.shape[1] > 4:
+            # In a smooth model, only a cell that bends far more than those around it is a sign of a corner.
+            around = xp.minimum(xp.roll(bend, 2, axis=1), xp.roll(bend, -2, axis=1))
+            inner = knots[:, :-1] > knots[:, :1] + self._main.grid(scope).span * BESIDE_START
+            risk = xp.where((bend > SUDDEN_BEND * around) & inner, risk, 0.0)
         by_member = xp.reshape(risk, (scope.size or 1, -1))
         worst = xp.argsort(-by_member[members.start : members.stop, :], axis=1, stable=True)
         worst = worst[:, : min(count, worst.shape[1])] + backend.indices(np.array(members))[:, None] * worst.shape[1]

@@ -17,7 +17,8 @@ from ddsl_xp.induction.verification.decision import Errors, arrival_errors, deci
 from ddsl_xp.induction.verification.drift import drift
 from ddsl_xp.induction.verification.periods import periods_to_verify, phases
 from ddsl_xp.induction.verification.report import Failure, Problem, Verification
-from ddsl_xp.induction.verification.sampling import End, SampleSize
+from ddsl_xp.induction.verification.sampling import End, SampleSize, Suspects
+from ddsl_xp.induction.verification.screening import screen
 from ddsl_xp.induction.verification.shocks import NODES_LIMIT, coarse_shocks, quadrature_errors
 from ddsl_xp.model.structure import Interval, Shock, Stage, Variable
 from ddsl_xp.model.symbols import VALUE
@@ -28,6 +29,8 @@ POLICY_LIMITS = 0.05, 0.008
 VALUE_LIMIT = 0.008
 CLOSE, CLOSER_LOOK = 0.4, 8
 """An error above this share of its limit may be the edge of a larger one, so that many times the states are tried."""
+DOUBT, POLICY_DOUBT = 0.002, 0.01
+"""An error in the value that passes, but would fail if it recurred in a few periods; and the like in EGM's policy."""
 EXTRAPOLATED = 0.2
 """The share of look-ups beyond a grid at which the region beyond it is verified too."""
 LOOK_AHEAD = 3
@@ -38,26 +41,47 @@ INACCURATE = Failure.SUBOPTIMAL, Failure.VALUE
 
 def verify(solved: SolvedPeriods, quick: bool = False) -> Verification:
     """The quick form takes few periods and states, and only the stages with a table."""
-    backend, problems, checks = solved.scope.backend, [], []
+    backend, problems, checks = solved.scope.backend, list[Problem](), list[_StageCheck]()
     with backend.quiet(), backend.gradients(False):
-        for period in periods_to_verify(solved, quick):
-            assert period.phase is not None
-            for key in period.phase.stages:
-                for members in _groups_of_members(solved.scope):
-                    check, found = _check_stage(period, solved.plan.stages[key], members, quick)
-                    problems += found
-                    checks.append(check)
+        for members in _groups_of_members(solved.scope):
+            for period, stage, suspects in _places(solved, members, quick):
+                check, found = _check_stage(period, stage, members, suspects, quick)
+                problems += found
+                checks.append(check)
+        doubts = [doubt for check in checks for doubt in check.doubts]
         passed = {end for check in checks for end in check.passed}
         for periods in phases(solved) if not problems else ():
             for members in _groups_of_members(solved.scope):
-                problems += drift(solved, periods[0], members, passed)
-    worst = {(x.stage, x.kind, x.end): x for x in sorted(problems, key=lambda problem: problem.size)}
+                certain, doubtful = drift(solved, periods[0], members, passed)
+                problems, doubts = problems + certain, doubts + doubtful
     return Verification(
-        tuple(reversed(worst.values())),
+        _worst(problems),
         sum(check.states for check in checks),
         max(check.policy_error for check in checks),
         max(check.value_error for check in checks),
+        _worst(doubts),
     )
+
+
+def _worst(problems: list[Problem]) -> tuple[Problem, ...]:
+    worst = {(x.stage, x.kind, x.end): x for x in sorted(problems, key=lambda problem: problem.size)}
+    return tuple(reversed(worst.values()))
+
+
+def _places(solved: SolvedPeriods, members: range, quick: bool) -> Iterator[tuple[Period, Stage, list[Suspects]]]:
+    """Each period and stage to check, with any states that must be among those tried."""
+    for period in periods_to_verify(solved, quick):
+        for stage in _stages(period):
+            yield period, stage, sampling.rough_cells(period, stage, members)
+    for periods in phases(solved):
+        for stage in _stages(periods[0]):
+            if (found := screen(periods, stage, members)) and found.error > DOUBT:
+                yield found.period, stage, [found.suspects]
+
+
+def _stages(period: Period) -> list[Stage]:
+    assert period.phase is not None
+    return [period.plan.stages[key] for key in period.phase.stages]
 
 
 def _groups_of_members(scope: Scope) -> Iterator[range]:
@@ -65,32 +89,36 @@ def _groups_of_members(scope: Scope) -> Iterator[range]:
     return (members[i : i + MEMBERS_AT_ONCE] for i in members[::MEMBERS_AT_ONCE])
 
 
-def _check_stage(period: Period, stage: Stage, members: range, quick: bool) -> tuple[_StageCheck, list[Problem]]:
+def _check_stage(
+    period: Period, stage: Stage, members: range, suspects: list[Suspects], quick: bool
+) -> tuple[_StageCheck, list[Problem]]:
     # A searched value with kinks is least even between nodes, and dear enough to pay for more states.
     rough = not period.regularity.is_smooth and any(x.searches for x in period.plan.solvers[stage.key])
     sample = SampleSize(FULL_STATES if rough or not quick else QUICK_STATES, members)
-    check = _StageCheck(period, stage, sample, quick)
+    check = _StageCheck(period, stage, sample, suspects, quick)
     found = check.problems()
     if not found and check.value_error > CLOSE * VALUE_LIMIT:
         sample = sample._replace(each=sample.each * CLOSER_LOOK)
-        check = _StageCheck(period, stage, sample, quick)
+        check = _StageCheck(period, stage, sample, suspects, quick)
         found = check.problems()
     if found and quick:
         # A searched policy was only interpolated, so the finding is confirmed before anyone acts on it.
-        check = _StageCheck(period, stage, sample, False)
+        check = _StageCheck(period, stage, sample, suspects, False)
         found = check.problems()
     return check, found
 
 
 class _StageCheck:
-    def __init__(self, period: Period, stage: Stage, sample: SampleSize, quick: bool) -> None:
-        self.period = period.interpolating() if quick else period
+    def __init__(self, period: Period, stage: Stage, sample: SampleSize, suspects: list[Suspects], quick: bool) -> None:
+        # A policy that is interpolated says nothing of a cell in which it jumps.
+        self.period, self.suspects = period.interpolating() if quick and not suspects else period, suspects
         self.stage, self.sample, self.count, self.quick = stage, sample, sample.total, quick
         self.scope, self.backend = period.scope, period.scope.backend
         # An error of the usual size recurs in every period, so the more of them are left, the less of it passes.
         left = math.inf if None in self.scope.lengths else sum(filter(None, self.scope.lengths)) - self.scope.t
         self._value_limits = VALUE_LIMIT, VALUE_LIMIT / min(max(left, 4), 20)
         self.states, self.policy_error, self.value_error = 0, 0.0, 0.0
+        self.doubts: list[Problem] = []
         self.passed: list[End] = []
         """The ends of grids beyond which many of its look-ups lie."""
 
@@ -106,7 +134,7 @@ class _StageCheck:
         states = sampling.states(self.scope, stage, before, self.count, len(self.sample.members))
         self.states = self.count
         if decides:
-            found += self._decision(sampling.with_rough_cells(self.period, stage, states, self.sample))
+            found += self._decision(sampling.including(self.scope, states, self.suspects, self.sample.members))
         if arrives:
             found += self._arrival(before)
             found += [problem for name in stage.quantities for problem in self._quantity(name, before)]
@@ -162,6 +190,11 @@ class _StageCheck:
             errors = errors._replace(policy=errors.policy * (shares == 0), value=errors.value * (shares == 0))
         self.policy_error, self.value_error = float(errors.policy.max()), float(errors.value.max())
         found = self._judged(errors, states)
+        is_exact = not any(solver.searches for solver in self.period.plan.solvers[self.stage.key])
+        if not found and (self.value_error > DOUBT or (is_exact and self.policy_error > POLICY_DOUBT)):
+            self.doubts.append(
+                self._blaming_rows(self._problem(Failure.VALUE, errors.value, states, self.stage.states), states)
+            )
         if not self.quick:
             found = [self._blaming_rows(x, states) if x.kind in INACCURATE else x for x in found]
         return [*(problem for end in self.passed for problem in self._beyond(end)), *found]

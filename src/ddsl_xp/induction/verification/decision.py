@@ -24,8 +24,8 @@ NEARBY = np.array([PROBE, -PROBE, 0.0, 0.0, *STEPS, *(10.0 ** np.array([-2, -1.5
 """The shares by which a control is moved, at last on a logarithmic scale. The zeros stand for moves by rounding."""
 ACROSS = np.array([0, 3e-4, 2e-3, 0.01, 0.03, *np.linspace(0.08, 0.92, 11), 0.97, 0.998, 1])
 """The shares of the way from a control's lower bound to its upper one."""
-PROBES = 4
-"""The first moves, which only measure what a control is worth."""
+GLANCE = 0, 1, 2, 3, 8, 9, 10, 11
+"""Of those nearby: the moves that measure what a control is worth, and those by 5% and 15%."""
 JOINT_MOVES = 48
 NEGLIGIBLE, STATIC = 2e-5, 1e-5
 YIELD = 0.05
@@ -60,7 +60,7 @@ class _Options(NamedTuple):
 
 
 def decision_errors(period: Period, stage: Stage, points: Points, count: int, rivals: bool = True) -> Errors:
-    """Without `rivals`, no other level of a control is tried, and only the error in the value means anything."""
+    """Without `rivals`, each control is only moved by the steps of a `GLANCE`."""
     scope, backend = period.scope, period.scope.backend
     each = [_try_options(period, line, i, points, count, rivals) for i, line in enumerate(decision_lines(stage))]
     options = _Options(*(np.concatenate(x) for x in zip(*each, strict=True)))
@@ -81,7 +81,7 @@ def decision_errors(period: Period, stage: Stage, points: Points, count: int, ri
     with ignoring_grids():
         slopes = period.evaluate(decision, points, tuple(v.symbol.name for v in continuous))[1:] if continuous else []
     for variable, slope in zip(continuous, map(backend.to_host, slopes), strict=True):
-        size = np.abs(backend.to_host(points[variable.symbol.name]))
+        size = _size(scope, variable, points)
         size = size + (flow == 0) * (scope.span(variable.grid) / 50 if variable.grid else 0)
         flow = np.fmax(flow, YIELD * size * np.abs(np.where(np.isfinite(slope), slope, 0.0)))
     flow = np.fmax(np.where(flow > 0, flow, YIELD * np.abs(best)), _least_flow(period, best))
@@ -116,9 +116,18 @@ def value_and_flow(
     value, *slopes = map(host, period.evaluate(solver, points, tuple(v.symbol.name for v in continuous)))
     flow = np.zeros(value.shape)
     for variable, slope in zip(continuous, slopes, strict=True):
-        size = np.abs(host(points[variable.symbol.name])) + (scope.span(variable.grid) if variable.grid else 0)
+        size = _size(scope, variable, points) + (scope.span(variable.grid) if variable.grid else 0)
         flow = np.fmax(flow, YIELD * size * np.abs(slope))
     return value, flow
+
+
+def _size(scope: Scope, variable: Variable, points: Points) -> np.ndarray:
+    """A state's distance from 0; or from the middle of its grid if, as for a logarithm, 0 is of no account."""
+    level = scope.backend.to_host(points[variable.symbol.name])
+    if variable.grid and isinstance(variable.space, Interval) and variable.space.low is None:
+        low, *_, high = scope.backend.to_host(scope.members[0].grids[variable.grid])
+        level = level if low <= 0 <= high else level - (low + high) / 2
+    return np.abs(level)
 
 
 def _least_flow(period: Period, values: np.ndarray) -> float:
@@ -168,8 +177,8 @@ def _try_options(period: Period, line: DecisionLine, branch: int, points: Points
     bounds = {name: tuple(map(host, each(scope, policy))) for name, each in line.bounds.items()}
     tried, block = _alternatives(scope, line, levels, bounds), NEARBY.size + ACROSS.size + 1
     if not rivals:
-        probes = [0, *(1 + i * block + j for i in range(len(levels)) for j in range(PROBES))]
-        tried, block = {name: x[probes] for name, x in tried.items()}, PROBES
+        probes = [0, *(1 + i * block + j for i in range(len(levels)) for j in GLANCE)]
+        tried, block = {name: x[probes] for name, x in tried.items()}, len(GLANCE)
     given = {name: x[None, ...] for name, x in policy.items() if name in points or name in line.stage.finite()}
     given.update({name: backend.asarray(x) for name, x in tried.items()})
     moves = next((x.shape[0] for x in tried.values()), 1)

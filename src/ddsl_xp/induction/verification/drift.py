@@ -36,6 +36,8 @@ MOST_WEIGHT = 30
 """An error counts for more where a household has grown to have more at stake than it began with, up to this factor."""
 CHECKPOINTS = 1, 3, 7, 15, 30, 50
 """The periods after the start in which errors are measured. The last period of a phase is one too."""
+LATE_CHECKPOINTS = 80, 120
+"""Errors so far ahead matter only to the patient, so they raise a doubt and no more."""
 RETREAT = 2
 """The periods in a row for which the outermost households must all be further inside than at the start."""
 
@@ -74,36 +76,42 @@ class _Paths(Walk):
         return self._merged(self._leaving)
 
 
-def drift(solved: SolvedPeriods, first: Period, members: range, passed: set[End]) -> list[Problem]:
-    """From the `first` kept period of a phase. Many look-ups are known to lie beyond the `passed` ends."""
+def drift(
+    solved: SolvedPeriods, first: Period, members: range, passed: set[End]
+) -> tuple[list[Problem], list[Problem]]:
+    """The problems and the doubts, from the `first` kept period of a phase.
+
+    Many look-ups are known to lie beyond the ends that are `passed`.
+    """
     if first.next is not None and first.next.phase is None:
-        return []
+        return [], []
     ends = passed | {End(*x) for x in first.plan.lengthened} or _inaccurate_ends(first, members)
-    if not ends:
-        return []
-    findings: dict[End, list[_Finding]] = {}
-    checkpoints = 0
+    checkpoints = _findings(solved, first, members, ends) if ends else []
+    problems, doubts = list[Problem](), list[Problem]()
+    for end in sorted({end for each in checkpoints for end, _ in each}):
+        sizes = [sum(x.size for own, x in each if own == end) for each in checkpoints]
+        mean = float(np.mean(sizes[: len(CHECKPOINTS)]))
+        _, stage, t, state = max((x for each in checkpoints for own, x in each if own == end), key=lambda x: x.size)
+        remedy, unit = f"households drift there, and {end.remedy(first.scope)}", "a period's payoff, on average"
+        found = Problem(stage.key, t, state, Failure.SHORT_GRID, mean, unit, remedy, str(stage.where), *end)
+        if max(sizes) > DRIFT_LIMIT:
+            (problems if mean > DRIFT_LIMIT else doubts).append(found)
+    return problems, doubts
+
+
+def _findings(solved: SolvedPeriods, first: Period, members: range, ends: set[End]) -> list[list[tuple[End, _Finding]]]:
+    """At each checkpoint, of households who start in the middle of the grids."""
+    assert first.phase is not None
+    stages, sample, findings = first.plan.stages, SampleSize(HOUSEHOLDS, members), []
+    entry, numbers = stages[first.phase.entries[0]], first.scope.backend.arange(sample.total)
     # Far beyond its grids a model may have no meaning. The paths then end, and what they have shown stands.
     with suppress(ModelError):
-        assert first.phase is not None
-        entry, sample = first.plan.stages[first.phase.entries[0]], SampleSize(HOUSEHOLDS, members)
         start = sampling.prestates(first, entry, sample, central=True)
         stakes = _stakes(first, entry, start)
-        for period, groups in _checkpoints(
-            solved, first, (entry.key, start, first.scope.backend.arange(sample.total)), ends
-        ):
-            checkpoints += 1
-            for key, points, flow in groups:
-                for end, finding in _errors_beyond(period, period.plan.stages[key], points, flow, stakes):
-                    findings.setdefault(end, []).append(finding)
-    problems = []
-    for end, each in findings.items():
-        if (size := sum(x.size for x in each) / checkpoints) > DRIFT_LIMIT:
-            _, stage, t, state = max(each, key=lambda x: x.size)
-            remedy = f"households drift there, and {end.remedy(first.scope)}"
-            unit, where = "a period's payoff, on average", str(stage.where)
-            problems.append(Problem(stage.key, t, state, Failure.SHORT_GRID, size, unit, remedy, where, *end))
-    return problems
+        for period, groups in _checkpoints(solved, first, (entry.key, start, numbers), ends):
+            each = (_errors_beyond(period, stages[key], points, flow, stakes) for key, points, flow in groups)
+            findings.append([pair for pairs in each for pair in pairs])
+    return findings
 
 
 def _value_errors(
@@ -161,7 +169,7 @@ def _checkpoints(
     """Follows households until they all turn back, or the phase ends."""
     period, groups, furthest, retreats = first, [start], dict[tuple[str, End], float](), 0
     left = _periods_left(first)
-    for step in range(CHECKPOINTS[-1] + 1):
+    for step in range(LATE_CHECKPOINTS[-1] + 1):
         # A period that was not kept has the last one that was in its place.
         period = solved.kept.get(first.scope.t + step, period)
         paths = _Paths(period.interpolating(), step, start[2].shape[0])
@@ -172,7 +180,7 @@ def _checkpoints(
         watched = [key for key in furthest if key[1] in ends] or list(furthest)
         retreats = retreats + 1 if all(reach.get(key, -math.inf) < furthest[key] for key in watched) else 0
         is_last = step == left or not groups
-        if step in CHECKPOINTS or is_last:
+        if step in CHECKPOINTS + LATE_CHECKPOINTS or is_last:
             yield period, arrived
         if is_last or retreats == RETREAT:
             return

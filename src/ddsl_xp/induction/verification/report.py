@@ -55,6 +55,8 @@ class Verification:
     """How many were tried, over all stages and periods."""
     policy_error: float
     value_error: float
+    doubts: tuple[Problem, ...] = ()
+    """Errors that pass but come near their limits. They are mended where that costs next to nothing."""
 
     @property
     def ok(self) -> bool:

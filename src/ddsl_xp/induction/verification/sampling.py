@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddsl_xp.backends import Array, FloatArray
+from ddsl_xp.backends import Array, BoolArray, FloatArray
 from ddsl_xp.evaluation.grids import Axis
 from ddsl_xp.evaluation.points import describe
 from ddsl_xp.evaluation.scope import MEMBER, Points, Scope
@@ -19,7 +19,7 @@ from ddsl_xp.model.structure import Interval, Stage, Variable
 from ddsl_xp.solvers.interpolated import InterpolatedValue
 from ddsl_xp.solvers.watching import Beyond
 
-ROUGH_CELLS = 6
+SUSPECTS, MOST_TABLES = 6, 3
 COVERED = np.array([5e-4, 0.8])
 """The part of a grid's width that is sampled. Its very ends are there to keep their own errors away from the rest."""
 
@@ -42,6 +42,13 @@ class SampleSize(NamedTuple):
 
     def by_member(self, x: np.ndarray) -> np.ndarray:
         return x.reshape(self.each, -1)
+
+
+class Suspects(NamedTuple):
+    """Up to `SUSPECTS` states for each member, at which errors are likeliest."""
+
+    states: Points
+    stands_out: BoolArray
 
 
 class End(NamedTuple):
@@ -148,18 +155,21 @@ def states(scope: Scope, stage: Stage, points: Points, count: int, members: int 
     return {name: backend.flat(x, (count,)) for name, x in reached.items()}
 
 
-def with_rough_cells(period: Period, stage: Stage, points: Points, sample: SampleSize) -> Points:
-    """The states, with a few of them moved to where the stage's tables bend most, which a sample may well miss."""
-    backend, points, start = period.scope.backend, dict(points), 0
-    for solver in period.plan.solvers[stage.key]:
-        if period.regularity.is_smooth or not isinstance(solver, InterpolatedValue) or start > 2 * ROUGH_CELLS:
-            continue
-        rough, is_rough = solver.roughest(period, ROUGH_CELLS, sample.members)
-        places = backend.positions(is_rough)
-        for name in rough.keys() & points.keys():
-            moved = backend.gather(rough[name], places)
-            points[name] = backend.put(points[name] * 1, places + start * len(sample.members), moved)
-        start += ROUGH_CELLS
+def rough_cells(period: Period, stage: Stage, members: range) -> list[Suspects]:
+    """Where the stage's searched tables bend most, which a sample may well miss."""
+    tables = [x for x in period.plan.solvers[stage.key] if isinstance(x, InterpolatedValue)]
+    found = [Suspects(*table.roughest(period, SUSPECTS, members)) for table in tables[:MOST_TABLES]]
+    return [each for each in found if period.scope.backend.any(each.stands_out)]
+
+
+def including(scope: Scope, points: Points, suspects: Sequence[Suspects], members: range) -> Points:
+    """The states, with the first few of them moved to those that stand out."""
+    backend, points = scope.backend, dict(points)
+    for i, (states, stands_out) in enumerate(suspects):
+        places = backend.positions(stands_out)
+        for name in states.keys() & points.keys():
+            moved = backend.gather(states[name], places)
+            points[name] = backend.put(points[name] * 1, places + i * SUSPECTS * len(members), moved)
     return points
 
 
