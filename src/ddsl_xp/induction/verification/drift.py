@@ -38,8 +38,13 @@ CHECKPOINTS = 1, 3, 7, 15, 30, 50
 """The periods after the start in which errors are measured. The last period of a phase is one too."""
 LATE_CHECKPOINTS = 80, 120
 """Errors so far ahead matter only to the patient, so they raise a doubt and no more."""
+FRONT = 12
+"""The outermost households, whose mean is the front."""
 RETREAT = 2
-"""The periods in a row for which the outermost households must all be further inside than at the start."""
+"""The periods in a row for which the front must be further inside than at the start."""
+SETTLING, SETTLED = 15, 0.15
+"""From this checkpoint on, a front has settled if under this share of its advance came after the checkpoint before.
+That of a random walk is over 0.2."""
 
 
 class _Finding(NamedTuple):
@@ -166,9 +171,9 @@ def _stakes(period: Period, stage: Stage, before: Points) -> np.ndarray:
 def _checkpoints(
     solved: SolvedPeriods, first: Period, start: Group, ends: set[End]
 ) -> Iterator[tuple[Period, list[Group]]]:
-    """Follows households until they all turn back, or the phase ends."""
-    period, groups, furthest, retreats = first, [start], dict[tuple[str, End], float](), 0
-    left = _periods_left(first)
+    """Follows households until their front turns back or settles, or the phase ends."""
+    period, groups, at_start, retreats = first, [start], dict[tuple[str, End], float](), 0
+    left, earlier = _periods_left(first), dict[tuple[str, End], float]()
     for step in range(LATE_CHECKPOINTS[-1] + 1):
         # A period that was not kept has the last one that was in its place.
         period = solved.kept.get(first.scope.t + step, period)
@@ -176,24 +181,29 @@ def _checkpoints(
         paths.cross(groups)
         groups, arrived = paths.left(), paths.arrived()
         reach = _reach(period, arrived)
-        furthest = furthest or reach
-        watched = [key for key in furthest if key[1] in ends] or list(furthest)
-        retreats = retreats + 1 if all(reach.get(key, -math.inf) < furthest[key] for key in watched) else 0
+        at_start = at_start or reach
+        watched = [key for key in at_start if key[1] in ends] or list(at_start)
+        retreats = retreats + 1 if all(reach.get(key, -math.inf) < at_start[key] for key in watched) else 0
         is_last = step == left or not groups
         if step in CHECKPOINTS + LATE_CHECKPOINTS or is_last:
             yield period, arrived
+            advance = {key: reach.get(key, -math.inf) - at_start[key] for key in watched}
+            is_last |= step >= SETTLING and all(
+                x - earlier.get(key, 0.0) < SETTLED * x for key, x in advance.items() if x > 0
+            )
+            earlier = advance
         if is_last or retreats == RETREAT:
             return
 
 
 def _reach(period: Period, groups: Sequence[Group]) -> dict[tuple[str, End], float]:
-    """How far the outermost household on arrival at each stage has gone towards each end."""
+    """How far the front of those who arrive at each stage has gone towards each end."""
     reach = {}
     for key, points, _ in groups:
         stage = period.plan.stages[key]
         for variable, end in sampling.open_ends(stage):
             levels = period.scope.backend.to_host(points[variable.symbol.name])
-            reach[key, end] = float(np.nanmax(levels if end.side == "max" else -levels))
+            reach[key, end] = -float(np.sort(-levels if end.side == "max" else levels)[:FRONT].mean())
     return reach
 
 
