@@ -20,6 +20,10 @@ from ddsl_xp.model.structure import Interval, Stage
 from ddsl_xp.solvers.base import FEASIBLE, Decision, Households, Names, PeriodView, Solver, TableLookUp
 from ddsl_xp.solvers.ranking import FEWEST_BRANCHED, FEWEST_POINTS, in_one_pass
 
+LARGER_BLOCKS = 40
+"""The factor by which the blocks of a problem on finite sets may outgrow the cache. Most of its terms vary with only a
+few of its variables, and each block has to work those out again."""
+
 
 def logit(scope: Scope, values: FloatArray, scale: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The expected maximum and the choice probabilities under extreme-value taste shocks (McFadden, 1974).
@@ -208,6 +212,7 @@ class FiniteChoice(DiscreteChoice):
     def __init__(self, stage: Stage, control: str, members: str, child: Solver) -> None:
         super().__init__(stage, control)
         self.members, self.child = members, child
+        self._gridded = any(v.grid and isinstance(v.space, Interval) for v in stage.states.values())
 
     @override
     def given(self, option: int) -> Solver:
@@ -244,7 +249,8 @@ class FiniteChoice(DiscreteChoice):
         return self.child.as_look_up(period, {**points, self.control: options}, moving, ndim + 1)
 
     def _may_take_one_pass(self, period: PeriodView) -> bool:
-        return period.scope.backend.has_loops and bool(self._continuous) and self.is_hard(period.scope)
+        """It runs along a grid, and so never where the only continuous states are shocks."""
+        return period.scope.backend.has_loops and self._gridded and self.is_hard(period.scope)
 
     def _ranked(self, period: PeriodView, points: Points, wrt: Names) -> list[FloatArray]:
         value, option = self._best(period, points)
@@ -290,6 +296,8 @@ class FiniteChoice(DiscreteChoice):
     @override
     def fan_out(self, period: PeriodView) -> int:
         options = 1 if self._may_take_one_pass(period) else period.scope.set(self.members).shape[0]
+        if period.scope.backend.sparing and not self._gridded and not isinstance(self.child, FiniteChoice):
+            options = math.ceil(options / LARGER_BLOCKS)
         return options * self.child.fan_out(period)
 
 
