@@ -179,7 +179,13 @@ class Population:
 
     @on_own_device
     def std(self, stage: Stages, name: str, *, where: str | None = None, weight: str | None = None) -> Array:
-        """The standard deviation of an expression. The arguments are those of `variance`.
+        """The standard deviation of an expression.
+
+        Args:
+            stage: A stage's key, a list of keys, or None for all stages at which the expression holds a control.
+            name: An expression in the stage's variables, such as `"c/m"`.
+            where: A condition that households must meet to count, such as `"a > 0"`.
+            weight: An expression by which each household is weighted.
 
         Returns:
             A number. In a batch it has a leading axis.
@@ -261,7 +267,14 @@ class Population:
     def median(
         self, stage: Stages, name: str, *, where: str | None = None, weight: str | None = None, levels: bool = False
     ) -> Array:
-        """The value below which half of the households lie. The arguments are those of `quantile`.
+        """The value below which half of the households lie.
+
+        Args:
+            stage: A stage's key, a list of keys, or None for all stages at which the expression holds a control.
+            name: An expression in the stage's variables, such as `"c/m"`.
+            where: A condition that households must meet to count, such as `"a > 0"`.
+            weight: An expression by which each household is weighted.
+            levels: Whether to take the expression in levels, as `quantile` does.
 
         Returns:
             A number. In a batch it has a leading axis.

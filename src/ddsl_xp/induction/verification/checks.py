@@ -29,8 +29,8 @@ POLICY_LIMITS = 0.05, 0.008
 VALUE_LIMIT = 0.008
 CLOSE, CLOSER_LOOK = 0.4, 8
 """An error above this share of its limit may be the edge of a larger one, so that many times the states are tried."""
-DOUBT, POLICY_DOUBT = 0.002, 0.01
-"""An error in the value that passes, but would fail if it recurred in a few periods; and the like in EGM's policy."""
+DOUBT = 0.002
+"""An error in the value that passes, but would fail if it recurred in a few periods."""
 EXTRAPOLATED = 0.2
 """The share of look-ups beyond a grid at which the region beyond it is verified too."""
 LOOK_AHEAD = 3
@@ -187,13 +187,18 @@ class _StageCheck:
         self.passed = [end for end, x in beyond.items() if self.sample.by_member(x).mean(axis=0).max() > EXTRAPOLATED]
         for shares in beyond.values() if not self.passed else ():
             # The few states beyond a table say nothing of its method, and a user who asks for them is warned.
-            errors = errors._replace(policy=errors.policy * (shares == 0), value=errors.value * (shares == 0))
+            inside = shares == 0
+            errors = errors._replace(
+                policy=errors.policy * inside, value=errors.value * inside, loss=errors.loss * inside
+            )
         self.policy_error, self.value_error = float(errors.policy.max()), float(errors.value.max())
         found = self._judged(errors, states)
         is_exact = not any(solver.searches for solver in self.period.plan.solvers[self.stage.key])
-        if not found and (self.value_error > DOUBT or (is_exact and self.policy_error > POLICY_DOUBT)):
+        if not found and (self.value_error > DOUBT or (is_exact and errors.loss.max() > DOUBT)):
             self.doubts.append(
-                self._blaming_rows(self._problem(Failure.VALUE, errors.value, states, self.stage.states), states)
+                self._blaming_rows(
+                    self._problem(Failure.VALUE, np.fmax(errors.value, errors.loss), states, self.stage.states), states
+                )
             )
         if not self.quick:
             found = [self._blaming_rows(x, states) if x.kind in INACCURATE else x for x in found]

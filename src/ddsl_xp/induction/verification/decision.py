@@ -33,10 +33,12 @@ YIELD = 0.05
 
 
 class Errors(NamedTuple):
-    """Arrays on the host, with one entry for each state. The first two are shares of the control."""
+    """Arrays on the host, with one entry for each state. The first three are shares of the control."""
 
     policy: np.ndarray
     value: np.ndarray
+    loss: np.ndarray
+    """What the policy forgoes. Beside a narrow peak that can be much, although the policy is near."""
     infeasible: np.ndarray
     overlooked: np.ndarray
     hopeless: np.ndarray
@@ -91,6 +93,7 @@ def decision_errors(period: Period, stage: Stage, points: Points, count: int, ri
     return Errors(
         policy=np.where(feasible & ~doubtful & (gain > 0), policy, 0.0),
         value=np.where(feasible & ~(doubtful & (stored > best)) & (gap > 0), gap / flow, 0.0),
+        loss=np.where(feasible & ~doubtful & (gain > 0), gain / flow, 0.0),
         infeasible=~doubtful & (stored > -math.inf) & ~(chosen > -math.inf) & (options.claimed.max(axis=0) > 0),
         overlooked=~(stored > -math.inf) & (best > -math.inf),
         hopeless=~(stored > -math.inf),
