@@ -70,6 +70,15 @@ def test_a_retry_that_would_cost_too_much_gives_way_to_a_cheaper_one_or_to_a_war
     assert len(later) == 1 and first < later[0] <= 2 * first
 
 
+def test_a_retry_that_does_not_converge_soon_is_given_up(solve, monkeypatch):
+    model = dx.load("incomplete_markets").with_settings(n_e=3, beta=0.9, n=12)
+    first = solve(model, verify=False)
+    monkeypatch.setattr(safeguard, "SPARE_STEPS", -2 * first.convergence.iterations)
+    monkeypatch.setattr(safeguard, "RETRY_BUDGET", 1)
+    with pytest.warns(dx.ModelWarning, match="give the grid of `a` more points"):
+        assert solve(model).methods == first.methods
+
+
 def test_an_error_between_rows_is_mended_by_more_rows(tmp_path, solve):
     groups = {
         "prestate": {"k": "R+", "p": "R+"},

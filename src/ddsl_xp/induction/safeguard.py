@@ -26,6 +26,8 @@ RETRY_BUDGET = 2
 """What all retries together may cost, as a multiple of the first solve. Beyond that the user is told the remedy."""
 SETUP, RETRY_SETUP = 3e6, 5e5
 """In look-ups: deriving a model's formulas and verifying its solution; and the part of that which a retry repeats."""
+SPARE_STEPS = 40
+"""Those that a retry may take beside its budget, since the first solve may have started from an earlier answer."""
 BREAKS = 15
 """The factor by which placing breaks, one at a time, multiplies the work of a solve whose tables have any."""
 HELPS = 1.5
@@ -43,6 +45,20 @@ class Attempt(NamedTuple):
     verification: Verification | None
 
 
+class _Steps:
+    """Counts the backward steps of each solve, and ends a retry that takes far more than the first solve did."""
+
+    def __init__(self, report: Report | None) -> None:
+        self._report, self.count, self.most = report, 0, math.inf
+
+    def __call__(self, count: int, change: float) -> None:
+        self.count += 1
+        if self.count > self.most:
+            raise ConvergenceError("a retry has taken more steps than it may")
+        if self._report:
+            self._report(count, change)
+
+
 def solve_safely(
     structure: Structure,
     scope: Scope,
@@ -53,8 +69,11 @@ def solve_safely(
 ) -> Attempt:
     """The first solution that passes the quick verification, or else the one with the smallest error."""
 
+    steps = _Steps(report)
+
     def solve(plan: Plan) -> tuple[SolvedPeriods, Convergence | None]:
-        kept, convergence = solve_periods(plan, scope, keep, report, start)
+        steps.count = 0
+        kept, convergence = solve_periods(plan, scope, keep, steps, start)
         periods = SolvedPeriods(kept)
         # A method's conditions are tested as its table is built, and nothing has needed the first period's yet.
         periods.first.prepare()
@@ -63,6 +82,7 @@ def solve_safely(
     with scope.backend.serial():
         best = _attempt(structure, solve, _first_methods(plan_for(structure), scope), verified)
         if verified:
+            steps.most = RETRY_BUDGET * steps.count + SPARE_STEPS
             best = _with_retries(structure, solve, best)
             _warn_if_smoothed(structure, solve, best)
     return best
