@@ -79,6 +79,12 @@ def test_a_retry_that_does_not_converge_soon_is_given_up(solve, monkeypatch):
         assert solve(model).methods == first.methods
 
 
+def test_the_price_of_a_retry_is_the_same_with_and_without_compiled_loops():
+    model = dx.load("housing_renting").with_settings(n=20, T=2)
+    solved = [dx.solve(model, compiled=compiled, verify=False).periods for compiled in (True, False)]
+    assert len({size.work(each.plan, each.scope) for each in solved}) == 1
+
+
 def test_an_error_between_rows_is_mended_by_more_rows(tmp_path, solve):
     groups = {
         "prestate": {"k": "R+", "p": "R+"},

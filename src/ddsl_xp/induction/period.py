@@ -76,7 +76,7 @@ class Period:
         """None in a period that repeats for ever."""
         self.states: dict[GridSolver, Stored] = {}
         self.differentials: dict[GridSolver, Sequence[Differential]] = {}
-        self.diagnosing = self.interpolates = False
+        self.diagnosing = self.interpolates = self.pricing = False
         self.entry_layouts: dict[str, TensorGrid] = {}
         """The grids on which populations enter, where they differ from the plan's."""
         self._remembered: dict[Hashable, Any] = {}

@@ -44,6 +44,7 @@ def _steps(plan: Plan, scope: Scope) -> Iterator[tuple[int, Period, GridSolver]]
         end -= length or 0
         for links in [phase.links] if length is None else [phase.last_links, phase.links][:length]:
             period = Period(plan, scope.at(end), phase, links, None if length is None else period)
+            period.pricing = True
             period.states = dict.fromkeys(plan.order(phase), cast(Stored, None))
         yield from ((length or NEWTON_STEPS, period, solver) for solver in period.states)
 

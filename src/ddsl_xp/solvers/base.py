@@ -115,6 +115,8 @@ class PeriodView(Protocol):
     scope: Scope
     diagnosing: bool
     """Whether a solver that gives NaN should raise an error."""
+    pricing: bool
+    """Whether its work is being counted. The count decides on retries, so it must be the same on every backend."""
     interpolates: bool
     """Whether a searched policy is read between its nodes, which is quicker than searching afresh."""
 

@@ -295,6 +295,8 @@ class FiniteChoice(DiscreteChoice):
 
     @override
     def fan_out(self, period: PeriodView) -> int:
+        if period.pricing:
+            return period.scope.set(self.members).shape[0] * self.child.fan_out(period)
         options = 1 if self._may_take_one_pass(period) else period.scope.set(self.members).shape[0]
         if period.scope.backend.sparing and not self._gridded and not isinstance(self.child, FiniteChoice):
             options = math.ceil(options / LARGER_BLOCKS)

@@ -31,6 +31,8 @@ CLOSE, CLOSER_LOOK = 0.4, 8
 """An error above this share of its limit may be the edge of a larger one, so that many times the states are tried."""
 DOUBT = 0.002
 """An error in the value that passes, but would fail if it recurred in a few periods."""
+SINGLE_CELL = 0.05
+"""Any grid errs in the cell in which a policy jumps, so an error in the value there is a doubt up to this size."""
 EXTRAPOLATED = 0.2
 """The share of look-ups beyond a grid at which the region beyond it is verified too."""
 LOOK_AHEAD = 3
@@ -41,14 +43,18 @@ INACCURATE = Failure.SUBOPTIMAL, Failure.VALUE
 
 def verify(solved: SolvedPeriods, quick: bool = False) -> Verification:
     """The quick form takes few periods and states, and only the stages with a table."""
-    backend, problems, checks = solved.scope.backend, list[Problem](), list[_StageCheck]()
+    backend, problems, doubts, checks = solved.scope.backend, list[Problem](), list[Problem](), list[_StageCheck]()
     with backend.quiet(), backend.gradients(False):
         for members in _groups_of_members(solved.scope):
-            for period, stage, suspects in _places(solved, members, quick):
-                check, found = _check_stage(period, stage, members, suspects, quick)
-                problems += found
-                checks.append(check)
-        doubts = [doubt for check in checks for doubt in check.doubts]
+            for period in periods_to_verify(solved, quick):
+                for stage in _stages(period):
+                    check, found = _check_stage(
+                        period, stage, members, sampling.rough_cells(period, stage, members), quick
+                    )
+                    problems, doubts = problems + found, doubts + check.doubts
+                    checks.append(check)
+            for problem in _in_single_cells(solved, members):
+                (problems if problem.kind is Failure.VALUE and problem.size > SINGLE_CELL else doubts).append(problem)
         passed = {end for check in checks for end in check.passed}
         for periods in phases(solved) if not problems else ():
             for members in _groups_of_members(solved.scope):
@@ -68,15 +74,13 @@ def _worst(problems: list[Problem]) -> tuple[Problem, ...]:
     return tuple(reversed(worst.values()))
 
 
-def _places(solved: SolvedPeriods, members: range, quick: bool) -> Iterator[tuple[Period, Stage, list[Suspects]]]:
-    """Each period and stage to check, with any states that must be among those tried."""
-    for period in periods_to_verify(solved, quick):
-        for stage in _stages(period):
-            yield period, stage, sampling.rough_cells(period, stage, members)
+def _in_single_cells(solved: SolvedPeriods, members: range) -> Iterator[Problem]:
+    """The errors at the worst states that screening finds."""
     for periods in phases(solved):
         for stage in _stages(periods[0]):
             if (found := screen(periods, stage, members)) and found.error > DOUBT:
-                yield found.period, stage, [found.suspects]
+                check = _StageCheck(found.period, stage, SampleSize(QUICK_STATES, members), [found.suspects], True)
+                yield from (x for x in (*check.problems(), *check.doubts) if x.kind in INACCURATE)
 
 
 def _stages(period: Period) -> list[Stage]:

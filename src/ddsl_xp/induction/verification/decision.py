@@ -19,13 +19,13 @@ from ddsl_xp.solvers.base import DOUBTFUL, FEASIBLE, Solver
 from ddsl_xp.solvers.watching import ignoring_grids
 
 PROBE = 1e-3
-STEPS = [sign * x for x in (0.004, 0.015, 0.05, 0.15, 0.4) for sign in (1, -1)]
+STEPS = [sign * x for x in (0.004, 0.015, 0.04, 0.15, 0.4) for sign in (1, -1)]
 NEARBY = np.array([PROBE, -PROBE, 0.0, 0.0, *STEPS, *(10.0 ** np.array([-2, -1.5, -1, -0.5, 0.5]) - 1)])
 """The shares by which a control is moved, at last on a logarithmic scale. The zeros stand for moves by rounding."""
 ACROSS = np.array([0, 3e-4, 2e-3, 0.01, 0.03, *np.linspace(0.08, 0.92, 11), 0.97, 0.998, 1])
 """The shares of the way from a control's lower bound to its upper one."""
 GLANCE = 0, 1, 2, 3, 8, 9, 10, 11
-"""Of those nearby: the moves that measure what a control is worth, and those by 5% and 15%."""
+"""Of those nearby: the moves that measure what a control is worth, and those by 4% and 15%."""
 JOINT_MOVES = 48
 NEGLIGIBLE, STATIC = 2e-5, 1e-5
 YIELD = 0.05

@@ -10,6 +10,7 @@ import numpy as np
 
 from ddsl_xp.evaluation.points import taken
 from ddsl_xp.induction.period import Period
+from ddsl_xp.induction.size import work
 from ddsl_xp.induction.verification import sampling
 from ddsl_xp.induction.verification.decision import decision_errors
 from ddsl_xp.induction.verification.sampling import SUSPECTS, SampleSize, Suspects
@@ -17,8 +18,8 @@ from ddsl_xp.model.structure import Stage
 from ddsl_xp.solvers.watching import watching_grids
 
 STATES = 600
-MOST_LOOK_UPS = 300_000
-"""For the states of all periods together. A larger model has fewer of its periods screened, or none."""
+MOST_WORK, MOST_PERIODS = 1e6, 60
+"""A model that takes more look-ups is not screened, since it could not be refined for next to nothing."""
 
 
 class Screened(NamedTuple):
@@ -33,11 +34,9 @@ def screen(periods: Sequence[Period], stage: Stage, members: range) -> Screened 
     solvers = first.plan.solvers[stage.key]
     if first.regularity.is_smooth or not solvers or any(x.searches or x.rows_along for x in solvers):
         return None
-    nodes = sum(math.prod(stored.value.shape) for stored in first.states.values())
-    affordable = MOST_LOOK_UPS // (STATES * (first.scope.size or 1) * first.markov_states + nodes)
-    if not affordable:
+    if work(first.plan, first.scope) > MOST_WORK:
         return None
-    each = (_screened(period, stage, members) for period in periods[:: math.ceil(len(periods) / affordable)])
+    each = (_screened(period, stage, members) for period in periods[:: math.ceil(len(periods) / MOST_PERIODS)])
     return max(each, key=lambda x: x.error)
 
 
