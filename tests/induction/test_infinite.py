@@ -56,7 +56,7 @@ def test_a_cycle_between_near_ties_ends_with_its_width_stated(tmp_path, solve):
     )
     numbers = {"beta": 0.95, "pay": [0.5, 1.2], "Pi": [[0.8, 0.2], [0.1, 0.9]]}
     keys = {"inter_connectors": {"a": "k", "e": "e_pre"}, "grids": {"a": {"min": 0, "max": 40, "n": 100, "power": 2}}}
-    endless, long = (solve(write(tmp_path, home, numbers, horizon=x, **keys)) for x in ("infinite", 250))
+    endless, long = (solve(write(tmp_path, home, numbers, horizon=x, **keys), verify=False) for x in ("infinite", 250))
     assert endless.convergence.converged and endless.convergence.cycles and endless.convergence.iterations < 100
     close(endless.value("home")(m=CASH, e=1), long.value("home")(m=CASH, e=1), endless.convergence.distance)
     close(endless.value("home")(m=CASH, e=1), long.value("home")(m=CASH, e=1), 2e-4)

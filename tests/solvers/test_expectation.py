@@ -63,12 +63,12 @@ def test_risk_that_depends_on_the_job(tmp_path, solve):
 
 def test_health_that_depends_on_care_has_batches_and_gradients(solve):
     model, start = dx.load("health").with_settings(T=3, n=60), {"k": 2.0, "h_pre": "sick"}
-    batch = solve(model, batch={"effect": [0.0999, 0.1001]})
+    batch = solve(model, batch={"effect": [0.099999, 0.100001]})
     first = dx.push_forward(batch, start)[0]
-    close(first.mean("patient", "h"), 0.25 + np.array([0.0999, 0.1001]) * to_host(first.mean("care", "visit")))
+    close(first.mean("patient", "h"), 0.25 + np.array([0.099999, 0.100001]) * to_host(first.mean("care", "visit")))
     effect = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
     dx.solve(model.with_parameters(effect=effect), "torch").value("care")(**start).backward()
-    close(effect.grad, np.diff(to_host(batch.value("care")(**start)))[0] / 2e-4, 1e-4)
+    close(effect.grad, np.diff(to_host(batch.value("care")(**start)))[0] / 2e-6, 1e-4)
 
 
 def test_probabilities_outside_their_range_are_refused(solve):

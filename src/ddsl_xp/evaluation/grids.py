@@ -111,8 +111,9 @@ class Axis:
             nodes = xp.concat([xp.reshape(inner, (nodes.shape[0], -1)), nodes[:, -1:]], axis=1)
         if self.is_graded:
             nodes = _graded(backend, nodes)
+        width = nodes[:, -1:] - nodes[:, :1]
         for end, widths in self._longer if self.variable.grid else ():
-            nodes = _lengthened(backend, nodes, end, widths, low if end == "min" else high)
+            nodes = _lengthened(backend, nodes, end, widths * width, low if end == "min" else high)
         if self._extra is not None and self._extra.size:
             extra = backend.expand(backend.asarray(self._extra), (nodes.shape[0], self._extra.size))
             nodes = xp.sort(xp.concat([nodes, extra], axis=1), axis=1)
@@ -161,7 +162,7 @@ def _graded(backend: Backend, nodes: FloatArray) -> FloatArray:
     return backend.xp.concat([start, crowded, nodes[:, last + 1 :]], axis=1)
 
 
-def _lengthened(backend: Backend, nodes: FloatArray, end: str, widths: float, bound: FloatArray) -> FloatArray:
+def _lengthened(backend: Backend, nodes: FloatArray, end: str, distance: FloatArray, bound: FloatArray) -> FloatArray:
     """With more nodes beyond one end, but not beyond the `bound` of the variable's space."""
     xp, sign = backend.xp, -1 if end == "min" else 1
     last, before = (nodes[:, :1], nodes[:, 1:2]) if end == "min" else (nodes[:, -1:], nodes[:, -2:-1])
@@ -169,7 +170,7 @@ def _lengthened(backend: Backend, nodes: FloatArray, end: str, widths: float, bo
     if backend.any(room <= cell):
         return nodes
     count = int(np.clip(nodes.shape[1] // 2, *FURTHER_NODES))
-    reach, scale = xp.minimum(widths * (nodes[:, -1:] - nodes[:, :1]), room), cell * count / 4
+    reach, scale = xp.minimum(distance, room), cell * count / 4
     further = last + sign * scale * xp.expm1(xp.log1p(reach / scale) * backend.asarray(np.arange(1, count + 1) / count))
     nodes = backend.expand(nodes, (further.shape[0], nodes.shape[1]))
     return xp.concat([xp.flip(further, axis=1), nodes] if end == "min" else [nodes, further], axis=1)

@@ -111,8 +111,12 @@ def prestates(
 
 def outside(period: Period, stage: Stage, points: Points) -> list[Beyond]:
     """The prestates that lie beyond each open end of the model's own grids."""
-    gaps = [(v, end, points[v.symbol.name] - _last_node(period, v, end, points)) for v, end in open_ends(stage)]
-    return [Beyond(variable, end.side, gap > 0 if end.side == "max" else gap < 0) for variable, end, gap in gaps]
+    return [Beyond(variable, end.side, _is_beyond(period, variable, end, points)) for variable, end in open_ends(stage)]
+
+
+def _is_beyond(period: Period, variable: Variable, end: End, points: Points) -> BoolArray:
+    gap = points[variable.symbol.name] - _last_node(period, variable, end, points)
+    return gap > 0 if end.side == "max" else gap < 0
 
 
 def _last_node(period: Period, variable: Variable, end: End, points: Points) -> FloatArray:
@@ -159,6 +163,16 @@ def rough_cells(period: Period, stage: Stage, members: range) -> list[Suspects]:
     """Where the stage's searched tables bend most, which a sample may well miss."""
     tables = [x for x in period.plan.solvers[stage.key] if isinstance(x, InterpolatedValue)]
     found = [Suspects(*table.roughest(period, SUSPECTS, members)) for table in tables[:MOST_TABLES]]
+    for variable, end in (
+        (v, End(*x)) for v in stage.states.values() for x in period.plan.lengthened if v.grid == x[0]
+    ):
+        # The wide cells that lengthen a table matter only if households go there, which their paths show.
+        found = [
+            each._replace(stands_out=each.stands_out & ~_is_beyond(period, variable, end, each.states))
+            if variable.symbol.name in each.states
+            else each
+            for each in found
+        ]
     return [each for each in found if period.scope.backend.any(each.stands_out)]
 
 
