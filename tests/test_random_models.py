@@ -7,7 +7,7 @@ from random_models.trial import Outcome, draw, forms, trial
 
 SEEDS = {
     "households and firms": [*range(3), *range(4, 11), *range(12, 26)],
-    "two states": [100_006, 100_026, 100_031, 100_041],
+    "two states": [100_006, 100_026, 100_031, 100_041, 103_466],
     "one age": [100_007, 100_012, 100_027, 100_052, 101_397],
     "drifting": [100_008, 100_033, 100_053, 100_063, 101_438],
     "peaks": [100_009, 100_029, 100_059, 101_069, 101_119, 101_364, 102_079],

@@ -62,7 +62,7 @@ class SavingsGrid:
     ) -> None:
         self._method, self._jumps = method, jumps(budget.future.objective, [SAVINGS])
         self.stage, self.budget, self.layout, self.future = stage, budget, layout, future
-        self.axis = detail.main(budget.poststate, name=SAVINGS.name)
+        self.axis = detail.main(budget.poststate, graded=budget.poststate.name in detail.graded, name=SAVINGS.name)
         self.bounds = Bounds(budget.savings_conditions, SAVINGS, finite)
         self._ages = bool(future.shocks) or any(end.has(PERIOD) for end in self.bounds.ends)
         slopes = {axis.name: derivative(self.bounds.ends[0], axis.variable.symbol) for axis in layout.continuous}

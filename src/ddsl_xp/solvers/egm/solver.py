@@ -22,6 +22,7 @@ from ddsl_xp.kernels.breaks import Breaks
 from ddsl_xp.kernels.differential import Differential
 from ddsl_xp.model.structure import Stage, Variable
 from ddsl_xp.solvers.base import (
+    EVEN_START,
     FEASIBLE,
     SLACK,
     Decision,
@@ -119,6 +120,10 @@ class Egm(GridSolver[Continuation, PolicyTable]):
             some = scope.backend.clip(rows.span / 10 + rows.least, rows.least, rows.most)
             value = continuation.value[:, -1] + self.utility.value(scope, rows.terms, some)
             require_graded(scope, self.stage, self.layout, scope.backend.reshape(value, self.layout.shape(scope)))
+            # The slopes across rows are linear between nodes, which is far from true beside a pole.
+            if not (self.grid.axis.is_graded or scope.backend.any(continuation.value[:, 0] > -math.inf)):
+                name = self.budget.poststate.name
+                raise UnsuitableError(self.stage, f"{EVEN_START} {name}", f"the least `{name}` is worth -inf")
 
     def _check_range(self, scope: Scope, marginal: FloatArray) -> None:
         """Marginal values near the limits of the precision have neighbours that overflowed or vanished."""
